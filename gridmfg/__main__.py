@@ -1,0 +1,3 @@
+from gridmfg.cli.main import main
+
+main()

@@ -1,0 +1,1 @@
+"""Ground truth: equilibria, planner optima, best responses and scores."""

@@ -1,0 +1,95 @@
+"""The distance of any policy from the answer, in any game."""
+
+import math
+import warnings
+from dataclasses import dataclass, field
+from functools import lru_cache
+
+from gridmfg.arrays import Array, read_only
+from gridmfg.baselines.base import Estimate, Measurement
+from gridmfg.baselines.solving import baseline_of
+from gridmfg.errors import whole_number
+from gridmfg.games.base import AnyGame
+from gridmfg.games.registry import as_game
+from gridmfg.policies import AnyPolicy, as_mixture, idle
+
+ROUNDING = 1e-13
+"""A gap below this share of the cost is the rounding of float32 observations."""
+
+
+@dataclass(frozen=True)
+class Gap:
+    """A distance from the answer.
+
+    Attributes:
+        value: In the game's unit of cost.
+        stderr: The sampling error of `value`; 0 if nothing was sampled.
+        normalized: `value` over the idle policy's; NaN if doing nothing is already optimal.
+    """
+
+    value: float
+    stderr: float
+    normalized: float
+
+
+@dataclass(frozen=True)
+class Score:
+    """How far a policy is from the answer.
+
+    Attributes:
+        exploitability: What one agent gains by a best response when all play the policy.
+        regret: What the policy loses to the best response when all others play the equilibrium.
+        social_gap: The planner's cost when all play the policy, less its minimum.
+        cost: One agent's expected total when all play the policy.
+        price_error: The root mean square distance of the price from the equilibrium's.
+        price: (steps,), the expected price when all play the policy.
+    """
+
+    exploitability: Gap
+    regret: Gap
+    social_gap: Gap
+    cost: float
+    price_error: float
+    price: Array = field(repr=False, compare=False)
+
+
+def score(game: AnyGame | str, policy: AnyPolicy, seed: int = 0) -> Score:
+    """Score a policy in the limit of infinitely many agents.
+
+    Args:
+        game: A game or an id.
+        policy: A callable from observations (n, d) to actions (n, 1), deterministic or random;
+            a torch module that does the same; an SB3 model, whose deterministic action is
+            scored; or a `Mixture`.
+        seed: Fixes what the scorer samples. A random policy's own draws are not its to fix.
+    """
+    game = as_game(game)
+    seed = whole_number("seed", seed, minimum=0)
+    found = baseline_of(game).measure(as_mixture(policy), seed)
+    unit = _idle_measurement(game)
+    size = max(found.response_size, unit.response_size)
+    if size > game.max_action:
+        warnings.warn(
+            f"a best response would play {size:.3g}, beyond max_action={game.max_action:g}; "
+            "gaps are measured against it unclipped, so their values are upper bounds",
+            stacklevel=2,
+        )
+    floor = ROUNDING * abs(unit.cost.value)
+    return Score(
+        exploitability=_gap(found.exploitability, unit.exploitability, floor),
+        regret=_gap(found.regret, unit.regret, floor),
+        social_gap=_gap(found.social_gap, unit.social_gap, floor),
+        cost=found.cost.value,
+        price_error=found.price_error,
+        price=read_only(found.price),
+    )
+
+
+@lru_cache(maxsize=16)
+def _idle_measurement(game: AnyGame) -> Measurement:
+    return baseline_of(game).measure(as_mixture(idle), seed=0)
+
+
+def _gap(gap: Estimate, idle_gap: Estimate, floor: float) -> Gap:
+    normalized = gap.value / idle_gap.value if idle_gap.value > floor else math.nan
+    return Gap(gap.value, gap.stderr, normalized)

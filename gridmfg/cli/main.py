@@ -1,0 +1,43 @@
+"""The commands, and how they fail: one line, no traceback, a non-zero exit."""
+
+import sys
+import warnings
+from typing import Annotated, NoReturn
+
+import typer
+
+from gridmfg import __version__
+from gridmfg.cli.run import run
+from gridmfg.errors import InputError
+
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+app.command()(run)
+
+
+@app.callback(invoke_without_command=True)
+def gridmfg(
+    context: typer.Context,
+    version: Annotated[bool, typer.Option("--version", help="Show the version.")] = False,
+) -> None:
+    """Electricity markets with very many agents, as RL environments with known equilibria."""
+    if version or context.invoked_subcommand is None:
+        typer.echo(f"gridmfg {__version__}" if version else context.get_help())
+        raise typer.Exit
+
+
+def main(arguments: list[str] | None = None) -> NoReturn:
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say("warning", str(message))
+            sys.exit(app(arguments, prog_name="gridmfg", standalone_mode=False))
+    except typer.TyperException as error:
+        _say("error", getattr(error, "format_message", error.__str__)())
+    except (InputError, OSError) as error:
+        _say("error", str(error))
+    sys.exit(2)
+
+
+def _say(kind: str, message: str) -> None:
+    """Users' text may hold line breaks or terminal codes; neither gets through."""
+    line = "".join(character if character.isprintable() else " " for character in message)
+    print(f"{kind}: {line}", file=sys.stderr)

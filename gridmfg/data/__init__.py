@@ -1,0 +1,1 @@
+"""Embedded mean days, and reading users' time series."""

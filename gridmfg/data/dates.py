@@ -1,0 +1,59 @@
+"""Dates as they are written in files."""
+
+import datetime
+from collections.abc import Sequence
+
+import numpy as np
+from dateutil import parser
+
+from gridmfg.arrays import Array
+from gridmfg.data.cells import DATE, NUMERIC_DATE
+from gridmfg.errors import InputError
+
+
+def parse_dates(texts: Sequence[str], dayfirst: bool | None) -> Array:
+    """datetime64[D] for each text. One order of day and month holds for them all."""
+    fields = [NUMERIC_DATE.search(text) for text in texts]
+    if dayfirst is None:
+        pairs = [
+            (int(each[1]), int(each[3]), each[0]) for each in fields if each and len(each[1]) < 4
+        ]
+        dayfirst = _day_comes_first(pairs)
+    dates = []
+    for text, found in zip(texts, fields, strict=True):
+        try:
+            dates.append(_numeric(found.group(1, 3, 4), dayfirst) if found else _named(text))
+        except (ValueError, OverflowError):
+            raise InputError(f"{text.strip()!r:.40} is not a date") from None
+    return np.array(dates, dtype="datetime64[D]")
+
+
+def _day_comes_first(pairs: list[tuple[int, int, str]]) -> bool:
+    if any(first > 12 for first, _, _ in pairs):
+        return True
+    if not any(second > 12 for _, second, _ in pairs):
+        for first, second, text in pairs:
+            if first != second:
+                raise InputError(
+                    f"the date {text} may have its day or its month first: "
+                    "say which with the option dayfirst"
+                )
+    return False
+
+
+def _numeric(fields: tuple[str, ...], dayfirst: bool) -> datetime.date:
+    first, second, third = map(int, fields)
+    if len(fields[0]) == 4:
+        return datetime.date(first, second, third)
+    year = third if len(fields[2]) == 4 else datetime.datetime.strptime(fields[2], "%y").year
+    return datetime.date(year, second, first) if dayfirst else datetime.date(year, first, second)
+
+
+def _named(text: str) -> datetime.date:
+    found = DATE.search(text)
+    date: datetime.date = parser.parse(
+        found[0] if found else "", default=datetime.datetime.min
+    ).date()
+    if date.year == datetime.MINYEAR:
+        raise ValueError("no year")
+    return date

@@ -1,0 +1,171 @@
+"""Finding the table in a text: its separator, its header, and where titles end."""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import pandas as pd
+
+from gridmfg.data.cells import TIME, is_date, is_number, is_stamp
+from gridmfg.errors import InputError
+
+SEPARATORS = "\t;|,"
+SAMPLE_LINES = 400
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns are told apart on a sample, so that only those in use are read whole.
+
+    Attributes:
+        names: One for each column; "column 2" where the header has none.
+        sample: The filled cells of each column, from the first and the last rows.
+        titles: The text above the data.
+    """
+
+    names: list[str]
+    sample: list[list[str]]
+    titles: str
+    separator: str
+    body: str
+    first_line: int
+
+    def read(self, columns: Iterable[int]) -> pd.DataFrame:
+        """These columns as text, indexed by line number. Blank rows are kept."""
+        width = len(self.names)
+        header = self.separator.join(map(str, range(width + 1)))
+        try:
+            cells = pd.read_csv(
+                io.BytesIO(f"{header}\n{self.body}".encode()),
+                sep=self.separator,
+                usecols=[*{*columns}, width],
+                index_col=False,
+                dtype=object,
+                na_filter=False,
+                skip_blank_lines=False,
+                skipinitialspace=True,
+            )
+        except pd.errors.ParserError as error:
+            raise InputError(f"is not a table ({str(error).strip()})") from None
+        cells.index += self.first_line
+        cells.columns = cells.columns.astype(int)
+        # An unquoted separator in a number shifts the cells after it, and would be misread.
+        extra = cells.pop(width)
+        for line, cell in extra[extra != ""].items():
+            if is_number(cell.strip()):
+                raise InputError(f"line {line} has more cells than the header has names")
+        return cells
+
+
+def find_table(text: str, column: str | None) -> Table:
+    """`column`, if given, picks the header among several rows above the data."""
+    *head, rest = (text + "\n").split("\n", SAMPLE_LINES)
+    tail = rest.rsplit("\n", SAMPLE_LINES)[1:]
+    separator = _separator(head)
+    rows = [_split(line, separator) for line in head]
+    start = _first_data_row(rows, column)
+    above = [row for row in rows[:start] if any(row)]
+    data = [row for row in rows[start:] + [_split(line, separator) for line in tail] if any(row)]
+    data = [row for row in data if any(is_number(cell) or is_stamp(cell) for cell in row)]
+
+    usual_width = Counter(map(len, data)).most_common(1)[0][0]
+    header = _header(above, column, usual_width)
+    width = len(header) or usual_width
+    names = [name or f"column {index + 1}" for index, name in enumerate(header or [""] * width)]
+    sample = [[row[at] for row in data if at < len(row) and row[at]] for at in range(width)]
+    body = text.split("\n", start)[-1]
+    return Table(names, sample, "\n".join(head[:start]), separator, body, start + 1)
+
+
+def folded(name: str) -> str:
+    """A name without its letter case and spacing."""
+    return " ".join(name.casefold().split())
+
+
+def counts_up(names: list[str]) -> bool:
+    """Whether names such as "H1", "H2", ... number the periods of a day, from 0 or 1."""
+    found = [re.fullmatch(r"\D{0,12}(\d+)", name) for name in names]
+    numbers = [int(match[1]) for match in found if match]
+    in_order = numbers == list(range(numbers[0], numbers[0] + len(numbers))) if numbers else False
+    return in_order and len(numbers) >= 23 and numbers[0] in (0, 1)
+
+
+def _split(line: str, separator: str) -> list[str]:
+    try:
+        row = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    except csv.Error as error:
+        raise InputError(f"is not a table ({error})") from None
+    return [cell.strip() for cell in row]
+
+
+def _separator(lines: list[str]) -> str:
+    """The first that most rows of data have. Commas come last, as numbers may hold them."""
+    with_digits = [line for line in lines if re.search(r"\d", line)]
+    ending = with_digits[len(with_digits) // 2 :] if len(with_digits) > 20 else with_digits
+    for separator in SEPARATORS:
+        split = sum(len(_split(line, separator)) > 1 for line in ending)
+        if split and split >= len(ending) / 2:
+            return ";" if separator == "," and _commas_are_in_numbers(lines) else separator
+    return ";"
+
+
+def _commas_are_in_numbers(lines: list[str]) -> bool:
+    """Whether these are a lone column of numbers, under a header with no comma or under none."""
+    filled = [line.strip() for line in lines if line.strip()]
+    numbers = [line for line in filled if re.fullmatch(r"[-+]?[\d. ]+(,\d+)*(\.\d+)?", line)]
+    if len(numbers) < len(filled) / 2:
+        return False
+    start = filled.index(numbers[0])
+    if start:
+        return "," not in filled[start - 1]
+    first = [line.partition(",")[0] for line in numbers]
+    return first not in ([str(row + base) for row in range(len(first))] for base in (0, 1))
+
+
+def _is_header_of_times(row: list[str]) -> bool:
+    times = sum(TIME.search(cell) is not None and not is_date(cell) for cell in row)
+    return times > max(2, len(row) / 2) or counts_up(row)
+
+
+def _first_data_row(rows: list[list[str]], column: str | None) -> int:
+    """The first row that is like most: as many numbers and stamps, in the same columns."""
+    for index, row in enumerate(rows):
+        if _is_header_of_times(row) and any(is_number(c) for r in rows[index + 1 :] for c in r):
+            return index + 1
+    kinds = [
+        tuple(
+            (at, is_number(cell))
+            for at, cell in enumerate(row)
+            if is_number(cell) or is_stamp(cell)
+        )
+        for row in rows
+    ]
+    numeric = Counter(kind for kind in kinds if any(number for _, number in kind))
+    if not numeric:
+        raise InputError("holds no table of numbers")
+    usual = max(numeric, key=lambda kind: numeric[kind] * len(kind))
+    start = kinds.index(usual)
+    # Rows just above that are partly alike are data with gaps, unless they hold the column's name.
+    for index in reversed(range(start)):
+        if {*kinds[index]} & {*usual} and column not in rows[index]:
+            start = index
+        elif any(rows[index]):
+            break
+    return start
+
+
+def _header(above: list[list[str]], column: str | None, width: int) -> list[str]:
+    """The nearest row above the data that could name its columns; a title is too short to."""
+    if column is not None:
+        for row in reversed(above):
+            if folded(column) in map(folded, row):
+                return row
+    wide = [
+        row
+        for row in above
+        if 2 * sum(map(bool, row)) >= min(width, len(row)) and len(row) >= min(width, 2)
+    ]
+    return wide[-1] if wide else []

@@ -1,0 +1,119 @@
+"""A user's file as text, whatever saved it."""
+
+import codecs
+import csv
+import datetime
+import io
+import re
+import warnings
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from os import PathLike
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from charset_normalizer import from_bytes
+
+from gridmfg.errors import InputError, unknown
+from gridmfg.limits import check_limit
+
+FilePath: TypeAlias = str | PathLike[str]
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_CODE_PAGES = (
+    *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "iso8859_2", "iso8859_15"),
+    *("cp850", "mac_roman", "koi8_r", "cp932", "gb18030", "cp949", "big5"),
+)
+_SAMPLE_BYTES = 20_000
+
+
+@contextmanager
+def naming(path: FilePath) -> Iterator[None]:
+    """Put the file's name before any complaint about it."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def read_text(path: FilePath, expected: str | None = None, sheet: str | None = None) -> str:
+    """The file with "\\n" line ends; a workbook's sheet as CSV.
+
+    `expected` is a word that the file should hold. It tells one legacy code page from another.
+    """
+    try:
+        check_limit("bytes in a file", Path(path).stat().st_size)
+        raw = Path(path).read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot be read ({error.strerror})") from None
+    if raw.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError("is an old Excel workbook: save it as .xlsx or CSV")
+    text = _sheet_as_csv(raw, sheet) if raw.startswith(b"PK\x03\x04") else _decoded(raw, expected)
+    if "\0" in text:
+        raise InputError("is not a text file")
+    return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff")
+
+
+def _decoded(raw: bytes, expected: str | None) -> str:
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return raw.decode(encoding, errors="replace")
+    head = raw[:_SAMPLE_BYTES]
+    if head.count(0) > len(head) / 4:
+        little = head[1::2].count(0) > head[::2].count(0)
+        return raw.decode("utf-16-le" if little else "utf-16-be", errors="replace")
+    with suppress(UnicodeDecodeError):
+        return raw.decode("utf-8")
+    return raw.decode(_code_page(head, expected), errors="replace")
+
+
+def _code_page(head: bytes, expected: str | None) -> str:
+    """Digits are the same in all of them, so a wrong one garbles names and never a number."""
+    if expected is not None:
+        for page in _CODE_PAGES:
+            if expected.casefold() in head.decode(page, errors="replace").casefold():
+                return page
+    # A few accents among ASCII letters are too little for a detector to go on.
+    if not re.search(rb"[\x80-\xff]{3}", head):
+        return _CODE_PAGES[0]
+    match = from_bytes(head, cp_isolation=list(_CODE_PAGES)).best()
+    return _CODE_PAGES[0] if match is None else match.encoding
+
+
+def _sheet_as_csv(raw: bytes, sheet: str | None) -> str:
+    import openpyxl
+
+    try:
+        with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+            check_limit("bytes in a file", sum(part.file_size for part in archive.infolist()))
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # About styles.
+            book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
+            sheets = {each.title: list(each.values) for each in book.worksheets}
+    except (zipfile.BadZipFile, KeyError, OSError, SyntaxError):
+        raise InputError("is a damaged workbook, or an archive that must be unpacked") from None
+    if sheet is None:
+        filled = [name for name, rows in sheets.items() if _holds_numbers(rows)] or list(sheets)[:1]
+        if len(filled) > 1:
+            raise InputError(f"has the sheets {', '.join(filled)}: choose with the option sheet")
+        sheet = filled[0]
+    if sheet not in sheets:
+        raise unknown("sheet", sheet, sheets)
+    text = io.StringIO()
+    csv.writer(text).writerows([_cell_text(cell) for cell in row] for row in sheets[sheet])
+    return text.getvalue()
+
+
+def _holds_numbers(rows: list[tuple[Any, ...]]) -> bool:
+    return sum(isinstance(cell, int | float) for row in rows[:100] for cell in row) > 3
+
+
+def _cell_text(cell: Any) -> str:
+    if isinstance(cell, datetime.timedelta):
+        return "{:02}:{:02}".format(*divmod(round(cell.total_seconds() / 60), 60))
+    return "" if cell is None else " ".join(str(cell).split())

@@ -1,0 +1,127 @@
+"""PettingZoo environments: the game with N players, who each move the price a little."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium.spaces import Box
+from gymnasium.utils.seeding import np_random
+from pettingzoo.utils.conversions import parallel_to_aec_wrapper
+from pettingzoo.utils.env import ParallelEnv
+
+from gridmfg.arrays import Array
+from gridmfg.envs.episodes import METADATA, Episodes, action_space, observation_space
+from gridmfg.errors import InputError, whole_number
+from gridmfg.games.base import AnyGame
+from gridmfg.games.registry import as_game
+from gridmfg.games.simulation import Simulation
+from gridmfg.limits import check_limit
+
+Infos = dict[str, dict[str, Any]]
+
+
+class PlayersEnv(ParallelEnv[str, Array, Any]):
+    """Players `agent_0`, `agent_1`, ... The game documents observation, action and reward."""
+
+    def __init__(self, game: AnyGame, agents: int, render_mode: str | None) -> None:
+        check_limit("PettingZoo players", agents)
+        self.game = game
+        self.metadata = METADATA | {"name": type(game).__name__, "is_parallelizable": True}
+        self.render_mode = render_mode
+        self.possible_agents = [f"agent_{index}" for index in range(agents)]
+        self.agents = []
+        self.observation_spaces = dict.fromkeys(self.possible_agents, observation_space(game))
+        # One each, since seeding a player's action space must not reseed the others'.
+        self.action_spaces = {agent: action_space(game) for agent in self.possible_agents}
+        one = observation_space(game)
+        self.state_space = Box(np.tile(one.low, agents), np.tile(one.high, agents))
+        self._episodes = Episodes(Simulation(game, 1, agents), render_mode)
+        self._rng: np.random.Generator | None = None
+
+    def observation_space(self, agent: str) -> Any:
+        return self.observation_spaces[agent]
+
+    def action_space(self, agent: str) -> Any:
+        return self.action_spaces[agent]
+
+    def reset(
+        self, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[dict[str, Array], Infos]:
+        if seed is not None or self._rng is None:
+            self._rng = np_random(seed)[0]
+        self.agents = list(self.possible_agents)
+        return self._by_agent(self._episodes.reset(self._rng)), {agent: {} for agent in self.agents}
+
+    def step(
+        self, actions: dict[str, Array]
+    ) -> tuple[dict[str, Array], dict[str, float], dict[str, bool], dict[str, bool], Infos]:
+        simulation, players = self._episodes.simulation, self.possible_agents
+        self._episodes.check_running()
+        assert self._rng is not None
+        observations, outcome = self._episodes.step(self._stacked(actions), self._rng)
+        infos: Infos = {agent: {} for agent in players}
+        for name, values in outcome.info.items():
+            for info, value in zip(
+                infos.values(), simulation.per_agent(values).tolist(), strict=True
+            ):
+                info[name] = value
+        if simulation.finished:
+            self.agents = []
+        return (
+            self._by_agent(observations),
+            self._by_agent(outcome.reward.tolist()),
+            dict.fromkeys(players, simulation.finished),
+            dict.fromkeys(players, False),
+            infos,
+        )
+
+    def state(self) -> Array:
+        """All players' observations end to end, for a centralised critic."""
+        return self._episodes.simulation.observe().reshape(-1)
+
+    def render(self) -> Array | None:
+        return self._episodes.frame()
+
+    def checked(self, agent: str, action: object) -> Array:
+        return self._episodes.checked(action, (1,), f"the action of {agent}")
+
+    def _by_agent(self, rows: Any) -> dict[str, Any]:
+        return dict(zip(self.possible_agents, rows, strict=True))
+
+    def _stacked(self, actions: dict[str, Array]) -> Array:
+        if not hasattr(actions, "keys"):
+            raise InputError(f"actions must be a dict by agent, not {type(actions).__name__}")
+        if actions.keys() != self.action_spaces.keys():
+            missing = [agent for agent in self.agents if agent not in actions]
+            if missing:
+                raise InputError(f"there is no action for {missing[0]}")
+            stranger = next(agent for agent in actions if agent not in self.action_spaces)
+            raise InputError(f"there is an action for {stranger!r}, who is not a player")
+        rows = [actions[agent] for agent in self.agents]
+        try:
+            return self._episodes.checked(rows, (len(rows), 1))
+        except InputError:
+            # Slower, but it names the player.
+            return np.array([self.checked(agent, actions[agent]) for agent in self.agents])
+
+
+class TurnsEnv(parallel_to_aec_wrapper[str, Array, Array]):
+    """Players act in turn, and the market clears after the last. None sees another's action."""
+
+    def step(self, action: Array | None) -> None:
+        agent = self.agent_selection
+        # PettingZoo would keep a bad action until the round's end, and fail on another's turn.
+        if not (self.terminations[agent] or self.truncations[agent]):
+            action = self.unwrapped.checked(agent, action)
+        super().step(action)
+
+
+def parallel_env(
+    game: AnyGame | str, agents: int = 100, render_mode: str | None = None
+) -> PlayersEnv:
+    """A PettingZoo parallel environment of a game or an id, with `agents` players."""
+    return PlayersEnv(as_game(game), whole_number("agents", agents), render_mode)
+
+
+def aec_env(game: AnyGame | str, agents: int = 100, render_mode: str | None = None) -> TurnsEnv:
+    """`parallel_env` under PettingZoo's turn-by-turn interface."""
+    return TurnsEnv(parallel_env(game, agents, render_mode))

@@ -1,0 +1,52 @@
+"""`gym.make`: one agent in an infinite crowd."""
+
+from typing import Any
+
+import gymnasium
+
+from gridmfg.arrays import Array
+from gridmfg.envs.episodes import METADATA, Episodes, action_space, against_crowd, observation_space
+from gridmfg.games.registry import game
+from gridmfg.policies import AnyPolicy
+
+
+class AgentEnv(gymnasium.Env[Array, Array]):
+    """One agent, too small to move the price. Its game documents observation, action and reward.
+
+    Args:
+        task: The game's id.
+        population: What everyone else plays; by default the equilibrium.
+        render_mode: None or "rgb_array".
+        parameters: Of the game.
+    """
+
+    metadata = METADATA
+
+    def __init__(
+        self,
+        task: str,
+        population: AnyPolicy | None = None,
+        render_mode: str | None = None,
+        **parameters: Any,
+    ) -> None:
+        self.game = game(task, **parameters)
+        self.metadata = dict(METADATA)
+        self.render_mode = render_mode
+        self.observation_space = observation_space(self.game)
+        self.action_space = action_space(self.game)
+        self._episodes = Episodes(against_crowd(self.game, 1, population), render_mode)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        super().reset(seed=seed)
+        return self._episodes.reset(self.np_random)[0], {}
+
+    def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        episodes = self._episodes
+        observations, outcome = episodes.step(episodes.checked(action, (1,)), self.np_random)
+        info = {name: value.item() for name, value in outcome.info.items()}
+        return observations[0], outcome.reward.item(), episodes.simulation.finished, False, info
+
+    def render(self) -> Any:
+        return self._episodes.frame()

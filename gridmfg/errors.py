@@ -1,0 +1,34 @@
+"""The error for bad input, and the checks that many functions share."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+from numbers import Integral
+
+
+class InputError(ValueError):
+    """Something the caller gave cannot be used. The message is one line and names the cause."""
+
+
+def unknown(kind: str, name: object, valid: Iterable[str]) -> InputError:
+    """The error for a name that is not among `valid`. It names the nearest that is."""
+    by_folded = {choice.casefold(): choice for choice in valid}
+    nearest = get_close_matches(str(name).casefold(), by_folded, n=1, cutoff=0.5)
+    if nearest:
+        return InputError(f"unknown {kind} {name!r}: did you mean {by_folded[nearest[0]]!r}?")
+    return InputError(f"unknown {kind} {name!r}: choose from {', '.join(by_folded.values())}")
+
+
+def whole_number(name: str, value: object, minimum: int = 1) -> int:
+    """`value` as an int. A float such as 2e6 passes, as people write budgets that way."""
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}")
+    return int(value)
+
+
+def missing_train_extra(what: str) -> InputError:
+    return InputError(
+        f"{what} needs the 'train' extra. In the gridmfg folder, run: "
+        "pip install torch==2.13.0 '.[train]'"
+    )

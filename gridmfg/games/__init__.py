@@ -1,0 +1,1 @@
+"""The rules of each game, written once, on arrays of agents."""

@@ -1,0 +1,166 @@
+"""What every game defines. Environments, scorers and learners know a game only through this.
+
+Agents come in independent markets. Whatever belongs to an agent is an array (markets, agents);
+whatever a market shares is (markets, 1), so the two broadcast. A step is
+
+    clear -> settle -> next_market
+
+and no rule changes its arguments. Clearing stands apart because a lone agent does not move the
+price: its environment takes the clearing from a crowd, and applies the other rules as they are.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, ClassVar, Generic, NamedTuple, Protocol, Self, TypeAlias, TypeVar
+
+import numpy as np
+
+from gridmfg.arrays import Array
+from gridmfg.errors import unknown
+from gridmfg.validation import field_names
+
+Column: TypeAlias = Array | float
+
+NOISE_REACH = 10.0
+"""Standard deviations of noise that an observation space leaves room for: odds of 1e-23."""
+
+
+class Clearing(Protocol):
+    """The outcome of one step in each market. A game adds what else its agents pay on."""
+
+    @property
+    def price(self) -> Array: ...
+
+    @property
+    def mean_action(self) -> Array: ...
+
+
+AgentsT = TypeVar("AgentsT")
+MarketT = TypeVar("MarketT")
+ClearingT = TypeVar("ClearingT", bound=Clearing)
+
+
+class Settlement(NamedTuple, Generic[AgentsT]):
+    """Agents after a step, what each paid for it, and what `info` tells each of them."""
+
+    agents: AgentsT
+    cost: Array
+    info: dict[str, Array]
+
+
+class Game(ABC, Generic[AgentsT, MarketT, ClearingT]):
+    """The rules of a game. A subclass is a frozen pydantic dataclass of its parameters."""
+
+    observation_names: ClassVar[tuple[str, ...]]
+    concepts: ClassVar[tuple[str, ...]] = ("nash", "planner")
+    stock_name: ClassVar[str] = "charge"
+    has_common_noise: ClassVar[bool] = False
+
+    max_action: float
+
+    @property
+    @abstractmethod
+    def steps(self) -> int:
+        """Decisions in an episode."""
+
+    @property
+    def steps_a_day(self) -> int:
+        return self.steps
+
+    @abstractmethod
+    def observation_bounds(self) -> Sequence[tuple[float, float]]:
+        """The least and greatest value of each observation, whatever the actions."""
+
+    @abstractmethod
+    def parameters_for_demand(self, demand: Array) -> dict[str, Any]:
+        """The parameters that put this game on a mean day (steps_a_day,), given in any unit."""
+
+    @abstractmethod
+    def first_agents(self, shape: tuple[int, int], rng: np.random.Generator) -> AgentsT: ...
+
+    @abstractmethod
+    def first_market(self, markets: int) -> MarketT: ...
+
+    @abstractmethod
+    def observation_columns(self, step: int, agents: AgentsT, market: MarketT) -> Sequence[Column]:
+        """In the order of `observation_names`, for steps 0 to `steps` inclusive."""
+
+    @abstractmethod
+    def clear(self, step: int, agents: AgentsT, market: MarketT, actions: Array) -> ClearingT:
+        """The outcome that these agents' actions bring about."""
+
+    @abstractmethod
+    def settle(
+        self,
+        step: int,
+        agents: AgentsT,
+        actions: Array,
+        clearing: ClearingT,
+        rng: np.random.Generator,
+    ) -> Settlement[AgentsT]:
+        """Charge each agent for the step, and move it."""
+
+    @abstractmethod
+    def next_market(
+        self, step: int, market: MarketT, clearing: ClearingT, rng: np.random.Generator
+    ) -> MarketT:
+        """Move what a market shares, its common noise included, as if it had infinite agents."""
+
+    @abstractmethod
+    def final_cost(self, agents: AgentsT) -> Array: ...
+
+    @abstractmethod
+    def stock(self, agents: AgentsT) -> Array:
+        """What each agent has stored, for drawing."""
+
+    def with_sample_means(self, step: int, market: MarketT, agents: AgentsT) -> MarketT:
+        """The market when these agents are all there are."""
+        return market
+
+    def externality(
+        self, concept: str, step: int, agents: AgentsT, actions: Array, clearing: ClearingT
+    ) -> Column:
+        """What to add to an agent's cost so that the equilibrium becomes `concept`'s optimum."""
+        return 0.0
+
+    def observe(self, step: int, agents: AgentsT, market: MarketT) -> Array:
+        """Observations (markets * agents, d) in float32, market by market."""
+        columns = self.observation_columns(step, agents, market)
+        observations = np.empty((*self.stock(agents).shape, len(columns)), dtype=np.float32)
+        for index, column in enumerate(columns):
+            observations[..., index] = column
+        return observations.reshape(-1, len(columns))
+
+    def check_concept(self, concept: str) -> None:
+        if concept not in self.concepts:
+            raise unknown("concept", concept, self.concepts)
+
+    def parameters(self) -> dict[str, Any]:
+        """Every parameter as plain numbers and lists, as `gridmfg.game` takes them."""
+        values = {name: getattr(self, name) for name in field_names(self)}
+        return {name: np.asarray(value).tolist() for name, value in values.items()}
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and other.parameters() == self.parameters()
+
+    def __hash__(self) -> int:
+        return hash(tuple(tuple(np.ravel(value)) for value in self.parameters().values()))
+
+    def __repr__(self) -> str:
+        with np.printoptions(threshold=6, edgeitems=2, precision=4):
+            values = [f"{name}={getattr(self, name)!r}" for name in field_names(self)]
+        return f"{type(self).__name__}({', '.join(values)})"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # NumPy's own copies and pickles come back writable.
+        return _rebuild, (type(self), self.parameters())
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self
+
+
+AnyGame: TypeAlias = Game[Any, Any, Any]
+
+
+def _rebuild(cls: type[AnyGame], parameters: dict[str, Any]) -> AnyGame:
+    return cls(**parameters)

@@ -1,0 +1,95 @@
+"""One episode after another of any game. Every environment is a face of this."""
+
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from gridmfg.arrays import Array
+from gridmfg.games.base import AnyGame, Clearing
+from gridmfg.limits import check_limit
+
+
+class Crowd(Protocol):
+    """Infinitely many other agents, who set the price for one agent too small to move it."""
+
+    def reset(self, markets: int, rng: np.random.Generator) -> None: ...
+
+    def clear(self, step: int, market: Any, rng: np.random.Generator) -> Clearing:
+        """The outcome of this step in each market. Called once a step, in order."""
+        ...
+
+
+class Outcome(NamedTuple):
+    """`reward` is (markets * agents,). Each array of `info` broadcasts to (markets, agents)."""
+
+    reward: Array
+    info: dict[str, Array]
+    clearing: Clearing
+
+
+class Simulation:
+    """Independent markets in step. Their agents set the price, unless there is a `crowd`."""
+
+    def __init__(
+        self,
+        game: AnyGame,
+        markets: int,
+        agents: int,
+        *,
+        crowd: Crowd | None = None,
+        concept: str = "nash",
+    ) -> None:
+        game.check_concept(concept)
+        check_limit("agents", markets * agents)
+        self.game = game
+        self.shape = (markets, agents)
+        self.crowd = crowd
+        self.concept = concept
+        self.steps_taken = 0
+        self.agents: Any = None
+        self.market: Any = None
+
+    @property
+    def started(self) -> bool:
+        return self.agents is not None
+
+    @property
+    def finished(self) -> bool:
+        return self.steps_taken == self.game.steps
+
+    def reset(self, rng: np.random.Generator) -> None:
+        if self.crowd is not None:
+            self.crowd.reset(self.shape[0], rng)
+        self._enter(
+            0, self.game.first_agents(self.shape, rng), self.game.first_market(self.shape[0])
+        )
+
+    def observe(self) -> Array:
+        """(markets * agents, d) float32."""
+        return self.game.observe(self.steps_taken, self.agents, self.market)
+
+    def step(self, actions: Array, rng: np.random.Generator) -> Outcome:
+        """Play one checked action for each agent, market by market."""
+        game, step, actions = self.game, self.steps_taken, actions.reshape(self.shape)
+        if self.crowd is None:
+            clearing = game.clear(step, self.agents, self.market, actions)
+        else:
+            clearing = self.crowd.clear(step, self.market, rng)
+        agents, cost, info = game.settle(step, self.agents, actions, clearing, rng)
+        if self.concept != "nash":
+            cost = cost + game.externality(self.concept, step, self.agents, actions, clearing)
+        self._enter(step + 1, agents, game.next_market(step, self.market, clearing, rng))
+        if self.finished:
+            cost = cost + game.final_cost(agents)
+        return Outcome(-cost.reshape(-1), info, clearing)
+
+    def per_agent(self, values: Array) -> Array:
+        """A new array (markets * agents,) from one that broadcasts to (markets, agents)."""
+        spread = np.empty(self.shape, dtype=values.dtype)
+        spread[...] = values
+        return spread.reshape(-1)
+
+    def _enter(self, step: int, agents: Any, market: Any) -> None:
+        if self.crowd is None:
+            market = self.game.with_sample_means(step, market, agents)
+        self.steps_taken, self.agents, self.market = step, agents, market

@@ -1,0 +1,1 @@
+"""Runs of learners, their results and their figures."""

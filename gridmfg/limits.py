@@ -1,0 +1,15 @@
+"""Sizes past which a request is refused at once, far above real use."""
+
+from gridmfg.errors import InputError
+
+LIMITS = {
+    "bytes in a file": 1_000_000_000,
+    "steps": 100_000,
+    "agents": 100_000_000,
+    "PettingZoo players": 1_000_000,
+}
+
+
+def check_limit(what: str, count: float) -> None:
+    if count > LIMITS[what]:
+        raise InputError(f"too large: {count:,.0f} {what}, and the limit is {LIMITS[what]:,}")

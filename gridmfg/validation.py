@@ -1,0 +1,72 @@
+"""Validated parameter types, and pydantic's errors as one line."""
+
+import dataclasses
+from collections.abc import Iterable, Mapping
+from typing import Annotated, Any, TypeVar
+
+import numpy as np
+from pydantic import BeforeValidator, ConfigDict, Field, PlainValidator, ValidationError
+
+from gridmfg.arrays import Array, read_only
+from gridmfg.errors import InputError, unknown
+from gridmfg.limits import check_limit
+
+T = TypeVar("T")
+
+VALIDATED = ConfigDict(extra="forbid", validate_default=True)
+
+
+def as_series(values: Any) -> Array:
+    try:
+        series = read_only(values)
+    except (TypeError, ValueError):
+        raise ValueError(f"must be a list of numbers, not {values!r:.40}") from None
+    if series.ndim != 1 or series.size == 0:
+        raise ValueError(f"must have shape (steps,), not {series.shape}")
+    check_limit("steps", len(series))
+    if not np.isfinite(series).all():
+        index = np.flatnonzero(~np.isfinite(series))[0]
+        raise ValueError(f"must hold no NaN or infinity, but entry {index} is {series[index]}")
+    return series
+
+
+def _not_boolean(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError(f"must be a number, not {value}")
+    return value
+
+
+Series = Annotated[Array, PlainValidator(as_series)]
+Number = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(_not_boolean)]
+Positive = Annotated[Number, Field(gt=0)]
+NonNegative = Annotated[Number, Field(ge=0)]
+Fraction = Annotated[Number, Field(ge=0, le=1)]
+Count = Annotated[int, Field(ge=1), BeforeValidator(_not_boolean)]
+
+
+def field_names(cls: Any) -> list[str]:
+    return [field.name for field in dataclasses.fields(cls)]
+
+
+def validated(cls: type[T], values: Mapping[str, Any], kind: str, also: Iterable[str] = ()) -> T:
+    """`cls(**values)` for a pydantic dataclass.
+
+    An unknown name is called a `kind`, and may be a misspelling of a field or of one of `also`.
+    """
+    names = field_names(cls)
+    for name in values:
+        if name not in names:
+            raise unknown(kind, name, [*names, *also])
+    try:
+        return cls(**values)
+    except ValidationError as error:
+        raise InputError("; ".join(_describe(each) for each in error.errors())) from None
+
+
+def _describe(error: Mapping[str, Any]) -> str:
+    name = f"{error['loc'][0]} " if error["loc"] else ""
+    if error["type"] == "value_error":
+        return f"{name}{error['ctx']['error']}"
+    rule = error["msg"].replace("Input should", "must")
+    given = " ".join(repr(error["input"]).split())
+    return f"{name}{rule} (got {given:.40})"
