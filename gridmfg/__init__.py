@@ -11,7 +11,7 @@ from gridmfg.envs import register_with_gymnasium as _register_with_gymnasium
 if TYPE_CHECKING:
     from gridmfg.algorithms.training import train
     from gridmfg.baselines.scoring import score
-    from gridmfg.baselines.solving import solve
+    from gridmfg.baselines.solving import price_of_anarchy, solve
     from gridmfg.data.profile import read_profile
     from gridmfg.envs.players import aec_env, parallel_env
     from gridmfg.envs.vector import population_env, sb3_env
@@ -28,6 +28,7 @@ __all__ = [
     "game",
     "parallel_env",
     "population_env",
+    "price_of_anarchy",
     "read_profile",
     "sb3_env",
     "score",
@@ -43,6 +44,7 @@ _HOMES = {
     "game": "games.registry",
     "parallel_env": "envs.players",
     "population_env": "envs.vector",
+    "price_of_anarchy": "baselines.solving",
     "read_profile": "data.profile",
     "sb3_env": "envs.vector",
     "score": "baselines.scoring",

@@ -5,6 +5,7 @@ from gridmfg.errors import InputError
 LIMITS = {
     "bytes in a file": 1_000_000_000,
     "steps": 100_000,
+    "steps times activation steps": 5_000_000,
     "agents": 100_000_000,
     "PettingZoo players": 1_000_000,
 }

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -50,10 +50,7 @@ class Estimate(NamedTuple):
 
 
 class Measurement(NamedTuple):
-    """A policy's gaps before they are normalised, and the market that it brings about.
-
-    `response_size` is how large the best responses' actions get; see `action_size`.
-    """
+    """A policy's gaps before they are normalised, and the market that it brings about."""
 
     exploitability: Estimate
     regret: Estimate
@@ -61,7 +58,6 @@ class Measurement(NamedTuple):
     cost: Estimate
     price: Array
     price_error: float
-    response_size: float
 
 
 class Response(Protocol):
@@ -84,8 +80,8 @@ class Baseline(ABC):
     def measure(self, population: Mixture, seed: int) -> Measurement: ...
 
     @abstractmethod
-    def best_response(self, population: Policy) -> Response:
-        """What one agent does best to play when all others play `population`."""
+    def best_response(self, population: Any) -> Response:
+        """What one agent does best to play when all others play a `Response`, or are `idle`."""
 
     @abstractmethod
     def crowd(self, population: Mixture) -> Crowd:

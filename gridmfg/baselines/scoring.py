@@ -1,13 +1,12 @@
 """The distance of any policy from the answer, in any game."""
 
 import math
-import warnings
 from dataclasses import dataclass, field
 from functools import lru_cache
 
 from gridmfg.arrays import Array, read_only
 from gridmfg.baselines.base import Estimate, Measurement
-from gridmfg.baselines.solving import baseline_of
+from gridmfg.baselines.solving import baseline_of, warn_if_clipped
 from gridmfg.errors import whole_number
 from gridmfg.games.base import AnyGame
 from gridmfg.games.registry import as_game
@@ -41,7 +40,9 @@ class Score:
         regret: What the policy loses to the best response when all others play the equilibrium.
         social_gap: The planner's cost when all play the policy, less its minimum.
         cost: One agent's expected total when all play the policy.
-        price_error: The root mean square distance of the price from the equilibrium's.
+        cost_stderr: The sampling error of `cost`.
+        price_error: The root mean square distance of the price from the equilibrium's, under the
+            same common noise.
         price: (steps,), the expected price when all play the policy.
     """
 
@@ -49,6 +50,7 @@ class Score:
     regret: Gap
     social_gap: Gap
     cost: float
+    cost_stderr: float
     price_error: float
     price: Array = field(repr=False, compare=False)
 
@@ -65,21 +67,16 @@ def score(game: AnyGame | str, policy: AnyPolicy, seed: int = 0) -> Score:
     """
     game = as_game(game)
     seed = whole_number("seed", seed, minimum=0)
+    warn_if_clipped(game, baseline_of(game).solve("nash"))
     found = baseline_of(game).measure(as_mixture(policy), seed)
     unit = _idle_measurement(game)
-    size = max(found.response_size, unit.response_size)
-    if size > game.max_action:
-        warnings.warn(
-            f"a best response would play {size:.3g}, beyond max_action={game.max_action:g}; "
-            "gaps are measured against it unclipped, so their values are upper bounds",
-            stacklevel=2,
-        )
     floor = ROUNDING * abs(unit.cost.value)
     return Score(
         exploitability=_gap(found.exploitability, unit.exploitability, floor),
         regret=_gap(found.regret, unit.regret, floor),
         social_gap=_gap(found.social_gap, unit.social_gap, floor),
         cost=found.cost.value,
+        cost_stderr=found.cost.stderr,
         price_error=found.price_error,
         price=read_only(found.price),
     )

@@ -1,5 +1,6 @@
 """Exact solutions of any game."""
 
+import math
 import warnings
 from functools import lru_cache
 from pkgutil import resolve_name
@@ -20,15 +21,25 @@ def solve(game: AnyGame | str, concept: str = "nash") -> Solution:
     game = as_game(game)
     game.check_concept(concept)
     solution = baseline_of(game).solve(concept)
+    warn_if_clipped(game, solution)
+    return solution
+
+
+def price_of_anarchy(game: AnyGame | str) -> float:
+    """The equilibrium's social cost over the planner's; NaN unless that is positive."""
+    least = solve(game, "planner").social_cost
+    return solve(game).social_cost / least if least > 0 else math.nan
+
+
+def warn_if_clipped(game: AnyGame, solution: Solution) -> None:
     size = action_size(solution.mean_action, solution.action_std)
     if size > game.max_action:
         warnings.warn(
-            f"the solution's actions reach {size:.3g}, but environments clip them at "
-            f"max_action={game.max_action:g}, so it does not solve the clipped game: "
-            "raise max_action",
-            stacklevel=2,
+            f"the exact actions reach {size:.3g}, but environments clip them at "
+            f"max_action={game.max_action:g}, so the solution and the gaps are those of the game "
+            "without that bound: raise max_action",
+            stacklevel=3,
         )
-    return solution
 
 
 @lru_cache(maxsize=16)

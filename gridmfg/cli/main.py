@@ -7,11 +7,13 @@ from typing import Annotated, NoReturn
 import typer
 
 from gridmfg import __version__
+from gridmfg.cli.reproduce import reproduce
 from gridmfg.cli.run import run
 from gridmfg.errors import InputError
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command()(run)
+app.command()(reproduce)
 
 
 @app.callback(invoke_without_command=True)

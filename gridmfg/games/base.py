@@ -94,6 +94,7 @@ class Game(ABC, Generic[AgentsT, MarketT, ClearingT]):
         self,
         step: int,
         agents: AgentsT,
+        market: MarketT,
         actions: Array,
         clearing: ClearingT,
         rng: np.random.Generator,
@@ -118,7 +119,13 @@ class Game(ABC, Generic[AgentsT, MarketT, ClearingT]):
         return market
 
     def externality(
-        self, concept: str, step: int, agents: AgentsT, actions: Array, clearing: ClearingT
+        self,
+        concept: str,
+        step: int,
+        agents: AgentsT,
+        market: MarketT,
+        actions: Array,
+        clearing: ClearingT,
     ) -> Column:
         """What to add to an agent's cost so that the equilibrium becomes `concept`'s optimum."""
         return 0.0

@@ -125,7 +125,13 @@ class PriceFormation(Game[Array, Array, Auction]):
         return Auction(self.clearing_price(step, mean_bid), mean_bid)
 
     def settle(
-        self, step: int, agents: Array, actions: Array, clearing: Auction, rng: np.random.Generator
+        self,
+        step: int,
+        agents: Array,
+        market: Array,
+        actions: Array,
+        clearing: Auction,
+        rng: np.random.Generator,
     ) -> Settlement[Array]:
         rate = self.rate(actions, clearing.price)
         cost = self.running_cost(agents, rate, clearing.price)

@@ -22,11 +22,15 @@ class Registration:
     parameters: Mapping[str, Any] = field(default_factory=dict)
 
 
+_DSM = "gridmfg.games.dsm:DemandResponse", "gridmfg.baselines.dsm.baseline:DemandResponseBaseline"
+
 REGISTRY = {
     "PriceFormation-v0": Registration(
         "gridmfg.games.price_formation:PriceFormation",
         "gridmfg.baselines.price_formation.baseline:PriceFormationBaseline",
     ),
+    "DSM-v0": Registration(*_DSM),
+    "DSMPricing-v0": Registration(*_DSM, {"penalty_intercept": 0.0, "penalty_slope": 0.0}),
 }
 
 

@@ -71,13 +71,14 @@ class Simulation:
     def step(self, actions: Array, rng: np.random.Generator) -> Outcome:
         """Play one checked action for each agent, market by market."""
         game, step, actions = self.game, self.steps_taken, actions.reshape(self.shape)
+        state = step, self.agents, self.market
         if self.crowd is None:
-            clearing = game.clear(step, self.agents, self.market, actions)
+            clearing = game.clear(*state, actions)
         else:
             clearing = self.crowd.clear(step, self.market, rng)
-        agents, cost, info = game.settle(step, self.agents, actions, clearing, rng)
+        agents, cost, info = game.settle(*state, actions, clearing, rng)
         if self.concept != "nash":
-            cost = cost + game.externality(self.concept, step, self.agents, actions, clearing)
+            cost = cost + game.externality(self.concept, *state, actions, clearing)
         self._enter(step + 1, agents, game.next_market(step, self.market, clearing, rng))
         if self.finished:
             cost = cost + game.final_cost(agents)

@@ -11,8 +11,9 @@ TASK = "PriceFormation-v0"
 SEEN = np.random.default_rng(0).random((5, 4), dtype=np.float32)
 
 
-def test_fictitious_play_reaches_the_equilibrium():
-    assert gridmfg.score(TASK, gridmfg.train("fp", TASK)).exploitability.normalized <= 1e-4
+@pytest.mark.parametrize("task", gridmfg.tasks())
+def test_fictitious_play_reaches_the_equilibrium(task):
+    assert gridmfg.score(task, gridmfg.train("fp", task)).exploitability.normalized <= 1e-4
 
 
 def test_ppo_reaches_the_equilibrium_within_the_budget():

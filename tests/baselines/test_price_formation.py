@@ -218,7 +218,7 @@ def test_a_bound_that_matters_is_warned_of():
     game = gridmfg.game(TASK, max_action=2)
     with pytest.warns(UserWarning, match="max_action=2"):
         gridmfg.solve(game)
-    with pytest.warns(UserWarning, match="upper bounds"):
+    with pytest.warns(UserWarning, match="without that bound"):
         gridmfg.score(game, idle)
 
 

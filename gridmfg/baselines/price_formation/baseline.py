@@ -93,7 +93,6 @@ class PriceFormationBaseline(Baseline):
             cost,
             price=price,
             price_error=float(np.sqrt(np.mean((price - self.price) ** 2))),
-            response_size=max(self._response_size(price), self._response_size(self.price)),
         )
 
     def best_response(self, population: Policy) -> LinearFeedback:
@@ -129,13 +128,6 @@ class PriceFormationBaseline(Baseline):
         wear = self.game.wear_cost
         table = [price + wear * self._best_rate_when_empty(price), -wear * self.riccati.gain]
         return LinearFeedback(np.column_stack(table), len(self.game.observation_names))
-
-    def _response_size(self, price: Array) -> float:
-        charge, rates = np.array(self._start), []
-        for empty, gain in zip(self._best_rate_when_empty(price), self.riccati.gain, strict=True):
-            rates.append(empty - gain * charge)
-            charge = self.game.expected_charge(charge, rates[-1])
-        return action_size(price + self.game.wear_cost * np.array(rates), self.bid_std)
 
     def _price_under(self, population: Mixture) -> Array:
         """In closed form for an unclipped average of best responses, else by quadrature."""

@@ -1,0 +1,1 @@
+"""Ground truth for the demand-side contract, under common noise."""

@@ -1,0 +1,99 @@
+"""An affine policy's costs and gaps from second moments, with no sampling and no clipping."""
+
+import numpy as np
+
+from gridmfg.arrays import Array, read_only
+from gridmfg.baselines.base import Estimate, Measurement, Solution
+from gridmfg.baselines.dsm.affine import (
+    AVERAGING,
+    BACKLOG,
+    MEAN_DEMAND,
+    ONE,
+    UNIT,
+    AffineModel,
+    HomeFeedback,
+    Optimum,
+)
+from gridmfg.baselines.forms import affine_form, quadratic_form
+from gridmfg.games.dsm import Homes, Market, Tariff
+
+
+def mean_square(table: Array, moments: Array, weight: Array | float = 1.0) -> Array:
+    """(steps,): the mean of `weight` (steps, duration + 1) times the square of a table's value."""
+    squares = np.einsum("kli,klij,klj->kl", table, moments[: len(table)], table)
+    return np.asarray(np.maximum(weight * squares, 0).sum(axis=1))
+
+
+def mean_value(table: Array, moments: Array) -> Array:
+    """(steps,)"""
+    return np.asarray(np.einsum("kli,kli->k", table, moments[:-1, :, ONE]))
+
+
+def evaluate(model: AffineModel, table: Array, concept: str) -> Solution:
+    """What comes of all homes playing the table."""
+    game, moments = model.game, model.moments(table, table)
+
+    def flexible(demand: Array, backlog: Array, *means: Array) -> Array:
+        action = table @ np.stack([np.ones_like(demand), demand, backlog, *means])
+        tariff = _tariff(model, table, *means)
+        return game.running_cost(model.step, demand, backlog, action, tariff)
+
+    def standard(demand: Array, backlog: Array, *means: Array) -> Array:
+        return game.standard_cost(demand, _tariff(model, table, *means).price)
+
+    final = quadratic_form(lambda demand, backlog, *_: game.final_cost(Homes(demand, backlog)), 4)
+    cost = float(np.sum(quadratic_form(flexible, 4) * moments[:-1]) + np.sum(final * moments[-1]))
+    standard_cost = float(np.sum(quadratic_form(standard, 4) * moments[:-1]))
+    mean_action = mean_value(table, moments)
+    return Solution(
+        concept=concept,
+        policy=HomeFeedback(table, len(game.observation_names)),
+        cost=cost,
+        social_cost=(1 - game.standard_share) * cost + game.standard_share * standard_cost,
+        price=read_only(mean_value(_price(model, table), moments)),
+        mean_action=read_only(mean_action),
+        action_std=read_only(np.sqrt(np.maximum(mean_square(table, moments) - mean_action**2, 0))),
+    )
+
+
+def measure(model: AffineModel, table: Array, nash: Array, planner: Optimum) -> Measurement:
+    outcome = evaluate(model, table, "nash")
+    return Measurement(
+        exploitability=Estimate(
+            _own_loss(model, table - model.best_response(table), model.moments(table, table))
+        ),
+        regret=Estimate(_own_loss(model, table - nash, model.moments(table, nash))),
+        social_gap=Estimate((1 - model.game.standard_share) * loss_against(model, table, planner)),
+        cost=Estimate(outcome.cost),
+        price=outcome.price,
+        price_error=_price_error(model, table, nash),
+    )
+
+
+def loss_against(model: AffineModel, table: Array, optimum: Optimum) -> float:
+    """The optimum's objective under the table, less its minimum, for each flexible home."""
+    moments, miss = model.moments(table, table), table - optimum.table
+    in_the_mean = mean_square(miss @ AVERAGING, moments, model.game.dt / 2 * optimum.stiffness)
+    return _own_loss(model, miss - miss @ AVERAGING, moments) + float(in_the_mean.sum())
+
+
+def _own_loss(model: AffineModel, miss: Array, moments: Array) -> float:
+    return float(model.game.dt / 2 * model.own.stiffness @ mean_square(miss, moments))
+
+
+def _tariff(model: AffineModel, table: Array, mean_demand: Array, mean_backlog: Array) -> Tariff:
+    mean_home = np.stack([np.ones_like(mean_demand), *[mean_demand, mean_backlog] * 2])
+    market = Market(mean_demand, model.left, mean_demand, mean_backlog)
+    return model.game.tariff(model.step, market, table @ mean_home)
+
+
+def _price(model: AffineModel, table: Array) -> Array:
+    return affine_form(lambda demand, backlog, *means: _tariff(model, table, *means).price, 4)
+
+
+def _price_error(model: AffineModel, table: Array, nash: Array) -> float:
+    """Two crowds under the same common noise. A home's backlog stands for the first one's mean."""
+    first_crowd = UNIT[[ONE, MEAN_DEMAND, BACKLOG, MEAN_DEMAND, BACKLOG]]
+    moments = model.moments(table @ first_crowd, nash)
+    difference = _price(model, table) @ first_crowd - _price(model, nash)
+    return float(np.sqrt(mean_square(difference, moments).mean()))

@@ -1,0 +1,138 @@
+"""The experiments of Alasseur, Campi, Dumitrescu and Zeng, sections 4.3 and 5.2."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from gridmfg.arrays import Array
+from gridmfg.baselines.dsm.players import best_deviation
+from gridmfg.baselines.solving import solve
+from gridmfg.games.dsm import DemandResponse
+from gridmfg.games.simulation import Simulation
+from gridmfg.policies import act
+from gridmfg.studies.report import Progress, Report, Table, panels, shared_legend
+
+SCENARIOS = {
+    "pricing alone": DemandResponse(penalty_slope=0),
+    "contract alone": DemandResponse(price_slope=0),
+    "both": DemandResponse(),
+}
+CONCEPTS = ("nash", "aggregator", "planner")
+STANDARD_SHARES = (0.1, 0.5, 0.9)
+PLAYERS = (2, 10, 100, 1_000, 10_000, 100_000)
+HOMES = 5_000
+
+
+class Episode(NamedTuple):
+    """Each is (steps,), but `homes`: the consumption (steps, 2) of two of them."""
+
+    hours: Array
+    demand: Array
+    consumption: Array
+    homes: Array
+    price: Array
+    active: Array
+
+
+def reproduce(seed: int, full: bool, progress: Progress) -> Report:
+    """The tables are exact, so there is no fuller version. `seed` picks the two days drawn."""
+    gains = _deviation_table()
+    progress(1, 3)
+    consumption = _consumption_figure(seed)
+    progress(2, 3)
+    figures = {"consumption": consumption, "prices": _price_figure(seed)}
+    progress(3, 3)
+    return Report([_cost_table(), gains], figures | {"deviation": _deviation_figure(gains)})
+
+
+def simulate(game: DemandResponse, concept: str, seed: int) -> Episode:
+    """Under one seed, every scenario and concept meets the same noise."""
+    policy, rng = solve(game, concept).policy, np.random.default_rng(seed)
+    simulation, steps = Simulation(game, 1, HOMES), []
+    simulation.reset(rng)
+    for step in range(game.steps):
+        seen = simulation.observe()
+        actions = act(policy, seen, game.max_action)
+        price = simulation.step(actions, rng).clearing.price.item()
+        used = seen[:, 1] + actions
+        steps.append(
+            (24 * game.dt * step, seen[0, 3], used.mean(), used[:2], price, seen[0, 6] > 0)
+        )
+    return Episode(*(np.array(values) for values in zip(*steps, strict=True)))
+
+
+def _cost_table() -> Table:
+    rows: list[list[str | float]] = []
+    for name, game in SCENARIOS.items():
+        least = solve(game, "planner").social_cost
+        for concept in CONCEPTS:
+            truth = solve(game, concept)
+            cut = -truth.mean_action.mean()
+            rows.append(
+                [name, concept, cut, truth.cost, truth.social_cost, truth.social_cost / least]
+            )
+    header = ["scenario", "concept", "mean cut", "flexible home", "social cost", "over planner"]
+    return Table("costs", "Expected effort and cost", header, rows)
+
+
+def _deviation_table() -> Table:
+    game = SCENARIOS["both"]
+    rows = [
+        [str(players), *(best_deviation(game, players, sample).gain for sample in (False, True))]
+        for players in PLAYERS
+    ]
+    header = ["players", "acting on the limit's means", "acting on their own means"]
+    return Table("deviation", "What one player gains by deviating", header, rows)  # type: ignore[arg-type]
+
+
+def _consumption_figure(seed: int) -> Figure:
+    figure, axes = panels("Flexible homes' consumption, kWh a half hour", 3, 2, sharex=True)
+    for (mean, homes), (name, game) in zip(axes, SCENARIOS.items(), strict=True):
+        episodes = {concept: simulate(game, concept, seed) for concept in CONCEPTS}
+        nash = episodes["nash"]
+        mean.plot(nash.hours, nash.demand, ":", color="0.3", label="no response")
+        for concept, episode in episodes.items():
+            mean.plot(episode.hours, episode.consumption, label=concept)
+        homes.plot(nash.hours, nash.homes, color="0.6", linewidth=1)
+        homes.plot(nash.hours, nash.consumption)
+        mean.set(title=f"{name}: the mean")
+        homes.set(title=f"{name}: two homes and the mean, nash")
+        if game.penalty_slope:
+            for each in (mean, homes):
+                _mark_activations(each, game, nash)
+    for each in axes[-1]:
+        each.set(xlabel="hour")
+    shared_legend(figure, axes[-1, 0])
+    return figure
+
+
+def _mark_activations(axes: Any, game: DemandResponse, episode: Episode) -> None:
+    target = np.where(episode.active, game.expected_demand[:-1] + game.target, np.nan)
+    axes.plot(episode.hours, target, "k.", markersize=4, label="target")
+    across = axes.get_xaxis_transform()
+    axes.fill_between(episode.hours, 0, 1, where=episode.active, transform=across, color="0.9")
+
+
+def _price_figure(seed: int) -> Figure:
+    figure, axes = panels("Prices by the share of standard homes", 2, 2, sharex=True, sharey=True)
+    for row, name in zip(axes, ("pricing alone", "both"), strict=True):
+        for each, concept in zip(row, ("nash", "planner"), strict=True):
+            for share in STANDARD_SHARES:
+                game = replace(SCENARIOS[name], standard_share=share)
+                episode = simulate(game, concept, seed)
+                each.plot(episode.hours, episode.price, label=f"{share:.0%} standard")
+            each.set(title=f"{name}: {concept}", xlabel="hour", ylabel="€/MWh")
+            each.label_outer()
+    shared_legend(figure, axes[0, 0])
+    return figure
+
+
+def _deviation_figure(table: Table) -> Figure:
+    figure, axes = panels(table.title, 1, 1)
+    for label, gains in zip(table.header[1:], list(zip(*table.rows, strict=True))[1:], strict=True):
+        axes[0, 0].loglog(PLAYERS, gains, "o-", label=label)
+    axes[0, 0].set(xlabel="players", ylabel="gain")
+    shared_legend(figure, axes[0, 0])
+    return figure

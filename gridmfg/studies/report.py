@@ -1,0 +1,60 @@
+"""What a study hands back, and the look that its figures share."""
+
+import csv
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+Progress = Callable[[int, int], object]
+
+
+@dataclass(frozen=True)
+class Table:
+    """`name` is that of its CSV file."""
+
+    name: str
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str | float]]
+
+    def save(self, folder: Path) -> None:
+        with (folder / f"{self.name}.csv").open("w", newline="", encoding="utf-8") as file:
+            csv.writer(file).writerows([self.header, *self.rows])
+
+    def rounded(self) -> list[list[str]]:
+        return [
+            [cell if isinstance(cell, str) else f"{cell:.5g}" for cell in row] for row in self.rows
+        ]
+
+
+@dataclass(frozen=True)
+class Report:
+    """`figures` are by the name of their PNG file."""
+
+    tables: list[Table]
+    figures: dict[str, Figure]
+
+    def save(self, folder: Path) -> None:
+        for table in self.tables:
+            table.save(folder)
+        for name, figure in self.figures.items():
+            figure.savefig(folder / f"{name}.png")
+
+
+def panels(title: str, rows: int, columns: int, **shared: Any) -> tuple[Figure, Any]:
+    """A figure, and its axes (rows, columns)."""
+    size = max(6.5, 4.4 * columns), 1.2 + 2.4 * rows
+    figure = Figure(figsize=size, dpi=110, layout="constrained")
+    figure.suptitle(title, fontweight="bold")
+    axes = figure.subplots(rows, columns, squeeze=False, **shared)
+    for each in axes.flat:
+        each.grid(alpha=0.3)
+    return figure, axes
+
+
+def shared_legend(figure: Figure, axes: Any) -> None:
+    handles, labels = axes.get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside lower center", ncols=len(labels), frameon=False)
