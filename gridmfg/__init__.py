@@ -9,46 +9,73 @@ from typing import TYPE_CHECKING, Any
 from gridmfg.envs import register_with_gymnasium as _register_with_gymnasium
 
 if TYPE_CHECKING:
+    from gridmfg.algorithms.onnx_files import export_onnx
+    from gridmfg.algorithms.saving import load_policy, save_policy
     from gridmfg.algorithms.training import train
+    from gridmfg.baselines.coupling.robust import couple_robust
+    from gridmfg.baselines.coupling.wardrop import couple_wardrop
     from gridmfg.baselines.scoring import score
     from gridmfg.baselines.solving import price_of_anarchy, solve
+    from gridmfg.baselines.storage.general import solve_general
+    from gridmfg.data.calibration import calibrate_demand, calibrate_price
     from gridmfg.data.profile import read_profile
     from gridmfg.envs.players import aec_env, parallel_env
     from gridmfg.envs.vector import population_env, sb3_env
-    from gridmfg.errors import InputError
+    from gridmfg.errors import InputError, NotConverged
     from gridmfg.games.registry import game, tasks
+    from gridmfg.grid.network import Grid
     from gridmfg.policies import Mixture
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Grid",
     "InputError",
     "Mixture",
+    "NotConverged",
     "aec_env",
+    "calibrate_demand",
+    "calibrate_price",
+    "couple_robust",
+    "couple_wardrop",
+    "export_onnx",
     "game",
+    "load_policy",
     "parallel_env",
     "population_env",
     "price_of_anarchy",
     "read_profile",
+    "save_policy",
     "sb3_env",
     "score",
     "solve",
+    "solve_general",
     "tasks",
     "train",
 ]
 
 _HOMES = {
+    "Grid": "grid.network",
     "InputError": "errors",
     "Mixture": "policies",
+    "NotConverged": "errors",
     "aec_env": "envs.players",
+    "calibrate_demand": "data.calibration",
+    "calibrate_price": "data.calibration",
+    "couple_robust": "baselines.coupling.robust",
+    "couple_wardrop": "baselines.coupling.wardrop",
+    "export_onnx": "algorithms.onnx_files",
     "game": "games.registry",
+    "load_policy": "algorithms.saving",
     "parallel_env": "envs.players",
     "population_env": "envs.vector",
     "price_of_anarchy": "baselines.solving",
     "read_profile": "data.profile",
+    "save_policy": "algorithms.saving",
     "sb3_env": "envs.vector",
     "score": "baselines.scoring",
     "solve": "baselines.solving",
+    "solve_general": "baselines.storage.general",
     "tasks": "games.registry",
     "train": "algorithms.training",
 }

@@ -9,6 +9,10 @@ class InputError(ValueError):
     """Something the caller gave cannot be used. The message is one line and names the cause."""
 
 
+class NotConverged(InputError):
+    """A solver or a learner did not reach an answer for this input. Nothing is returned."""
+
+
 def unknown(kind: str, name: object, valid: Iterable[str]) -> InputError:
     """The error for a name that is not among `valid`. It names the nearest that is."""
     by_folded = {choice.casefold(): choice for choice in valid}
@@ -27,8 +31,9 @@ def whole_number(name: str, value: object, minimum: int = 1) -> int:
     return int(value)
 
 
-def missing_train_extra(what: str) -> InputError:
+def missing_extra(what: str, extra: str) -> InputError:
+    torch = "torch==2.13.0 " if extra == "train" else ""
     return InputError(
-        f"{what} needs the 'train' extra. In the gridmfg folder, run: "
-        "pip install torch==2.13.0 '.[train]'"
+        f"{what} needs the '{extra}' extra. In the gridmfg folder, run: "
+        f"pip install {torch}'.[{extra}]'"
     )

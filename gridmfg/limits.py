@@ -4,8 +4,14 @@ from gridmfg.errors import InputError
 
 LIMITS = {
     "bytes in a file": 1_000_000_000,
+    "bytes in a policy": 100_000_000,
+    "bytes in an unpacked policy": 1_000_000_000,
+    "policies in a saved mixture": 1_000,
+    "bytes in a result": 10_000_000,
     "steps": 100_000,
     "steps times activation steps": 5_000_000,
+    "steps times levels": 50_000_000,
+    "buses": 5_000,
     "agents": 100_000_000,
     "PettingZoo players": 1_000_000,
 }

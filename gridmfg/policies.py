@@ -9,6 +9,7 @@ import numpy as np
 
 from gridmfg.arrays import Array, read_only
 from gridmfg.errors import InputError
+from gridmfg.kernels import kernel
 
 Policy: TypeAlias = Callable[[Array], Any]
 """Observations (n, d) to actions (n, 1)."""
@@ -84,12 +85,24 @@ def checked_actions(
         raise InputError(f"{name} must be real numbers of shape {shape}, not {actions!r:.60}")
     if array.shape != shape:
         raise InputError(f"{name} has shape {array.shape}, but must have shape {shape}")
-    clipped: Array = np.maximum(array, -max_action, dtype=np.float64)
-    np.minimum(clipped, max_action, out=clipped)
-    if np.isnan(clipped.sum()):
-        row = np.flatnonzero(np.isnan(clipped))[0]
-        raise InputError(f"{name} is NaN" + (f" in row {row}" if clipped.size > 1 else ""))
+    if array.dtype.char not in "fd" or not array.dtype.isnative:
+        array = array.astype(np.float64)
+    clipped = np.empty(shape)
+    if _clip(array, max_action, clipped):
+        row = np.flatnonzero(np.isnan(array))[0]
+        raise InputError(f"{name} is NaN" + (f" in row {row}" if array.size > 1 else ""))
     return clipped
+
+
+@kernel
+def _clip(actions: Array, bound: float, clipped: Array) -> bool:
+    """Returns whether any is NaN."""
+    given, out, nan = actions.ravel(), clipped.reshape(-1), False
+    for row in range(len(given)):
+        action = float(given[row])
+        nan |= action != action
+        out[row] = min(max(action, -bound), bound)
+    return nan
 
 
 def _shares(weights: Iterable[float] | None, count: int) -> Array:

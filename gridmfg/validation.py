@@ -1,7 +1,9 @@
 """Validated parameter types, and pydantic's errors as one line."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from numbers import Real
 from typing import Annotated, Any, TypeVar
 
 import numpy as np
@@ -30,6 +32,12 @@ def as_series(values: Any) -> Array:
     return series
 
 
+def _number_or_series(values: Any) -> Array | float:
+    if isinstance(values, Real):
+        return float(as_series([_not_boolean(values)])[0])
+    return as_series(values)
+
+
 def _not_boolean(value: Any) -> Any:
     if isinstance(value, bool):
         raise ValueError(f"must be a number, not {value}")
@@ -37,10 +45,12 @@ def _not_boolean(value: Any) -> Any:
 
 
 Series = Annotated[Array, PlainValidator(as_series)]
+NumberOrSeries = Annotated[Array | float, PlainValidator(_number_or_series)]
 Number = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(_not_boolean)]
 Positive = Annotated[Number, Field(gt=0)]
 NonNegative = Annotated[Number, Field(ge=0)]
 Fraction = Annotated[Number, Field(ge=0, le=1)]
+Natural = Annotated[int, Field(ge=0), BeforeValidator(_not_boolean)]
 Count = Annotated[int, Field(ge=1), BeforeValidator(_not_boolean)]
 
 
@@ -57,14 +67,25 @@ def validated(cls: type[T], values: Mapping[str, Any], kind: str, also: Iterable
     for name in values:
         if name not in names:
             raise unknown(kind, name, [*names, *also])
-    try:
+    with described():
         return cls(**values)
+
+
+@contextmanager
+def described() -> Iterator[None]:
+    """Pydantic's complaints as one line."""
+    try:
+        yield
     except ValidationError as error:
         raise InputError("; ".join(_describe(each) for each in error.errors())) from None
 
 
 def _describe(error: Mapping[str, Any]) -> str:
-    name = f"{error['loc'][0]} " if error["loc"] else ""
+    name = ".".join(part for part in error["loc"] if isinstance(part, str)) + " " * bool(
+        error["loc"]
+    )
+    if error["type"] == "missing":
+        return f"{name}is missing"
     if error["type"] == "value_error":
         return f"{name}{error['ctx']['error']}"
     rule = error["msg"].replace("Input should", "must")

@@ -1,18 +1,23 @@
-"""Fictitious play with exact best responses.
+"""Fictitious play and best-response iteration, with exact best responses.
 
 Perrin et al., "Fictitious Play for Mean Field Games: Continuous Time Analysis and Applications".
 """
 
+from collections.abc import Sequence
 from typing import Annotated
 
+import numpy as np
 from pydantic import Field
 from pydantic.dataclasses import dataclass
 
-from gridmfg.algorithms.training import Checkpoint, Report
-from gridmfg.baselines.solving import baseline_of
-from gridmfg.games.base import AnyGame
-from gridmfg.policies import Policy, idle
+from gridmfg.algorithms.arena import Arena
+from gridmfg.baselines.solving import baseline_of, solve
+from gridmfg.policies import idle
 from gridmfg.validation import VALIDATED, Count, NonNegative, Positive
+
+
+def newest_share(responses: int, recency: float, max_share: float) -> float:
+    return min(max_share, (1 + recency) / (responses + recency))
 
 
 @dataclass(frozen=True, kw_only=True, config=VALIDATED)
@@ -31,12 +36,36 @@ class FictitiousPlay:
     recency: NonNegative = 3.0
     max_share: Annotated[Positive, Field(le=1)] = 0.03
 
-    def learn(self, game: AnyGame, steps: int, seed: int, report: Report) -> Policy:
-        baseline = baseline_of(game)
-        average = baseline.best_response(idle)
-        report(Checkpoint(1, self.iterations, 0, average))
-        for iteration in range(2, self.iterations + 1):
-            share = min(self.max_share, (1 + self.recency) / (iteration + self.recency))
-            average = average.blend(baseline.best_response(average), share)
-            report(Checkpoint(iteration, self.iterations, 0, average))
-        return average
+    def learn(self, arena: Arena) -> None:
+        later = range(2, self.iterations + 1)
+        _iterate(arena, [newest_share(count, self.recency, self.max_share) for count in later])
+
+
+@dataclass(frozen=True, kw_only=True, config=VALIDATED)
+class FixedPoint:
+    """Respond best to the last policy. Undamped, the crowd overreacts more with each iteration.
+
+    Args:
+        iterations: Best responses to compute.
+        damping: The weight that the last policy keeps.
+    """
+
+    iterations: Count = 20
+    damping: Annotated[NonNegative, Field(lt=1)] = 0.0
+
+    def learn(self, arena: Arena) -> None:
+        _iterate(arena, [1 - self.damping] * (self.iterations - 1))
+
+
+def _iterate(arena: Arena, shares: Sequence[float]) -> None:
+    """Each share is a new response's weight in the average."""
+    baseline = baseline_of(arena.game)
+    if arena.track == "response":
+        arena.report(1, 1, baseline.best_response(solve(arena.game).policy).policy)
+        return
+    average = baseline.best_response(idle, arena.concept)
+    arena.report(1, 1 + len(shares), average.policy)
+    for iteration, share in enumerate(shares, start=2):
+        with np.errstate(over="ignore", invalid="ignore"):  # `report` stops a divergence.
+            average = average.blend(baseline.best_response(average.policy, arena.concept), share)
+        arena.report(iteration, 1 + len(shares), average.policy)

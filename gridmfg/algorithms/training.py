@@ -1,55 +1,21 @@
 """`train`: any learner on any game."""
 
+import sys
+import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
-from importlib.util import find_spec
-from pkgutil import resolve_name
+from contextlib import ExitStack, closing
+from os import PathLike
 from typing import Any
 
-from gridmfg.errors import missing_train_extra, unknown, whole_number
+from gridmfg.algorithms.arena import Arena, Checkpoint
+from gridmfg.algorithms.registry import DEFAULT_STEPS, check_track, configured
+from gridmfg.errors import missing_extra, whole_number
 from gridmfg.games.base import AnyGame
 from gridmfg.games.registry import as_game
 from gridmfg.policies import Policy
-from gridmfg.validation import validated
-
-DEFAULT_STEPS = 2_000_000
-
-
-@dataclass(frozen=True)
-class Checkpoint:
-    """A learner after one of its iterations.
-
-    Attributes:
-        iteration: Counts from 1 to `iterations`.
-        steps: Agent-steps simulated so far; 0 for a learner that computes with the model.
-        policy: What training would return if it stopped here. Later iterations leave it alone.
-    """
-
-    iteration: int
-    iterations: int
-    steps: int
-    policy: Policy
-
+from gridmfg.progress import bar, progress_bars
 
 Report = Callable[[Checkpoint], object]
-
-
-@dataclass(frozen=True)
-class Registration:
-    """`learner` names a pydantic dataclass of settings with `learn(game, steps, seed, report)`."""
-
-    learner: str
-    needs_train_extra: bool = False
-
-    @property
-    def installed(self) -> bool:
-        return not self.needs_train_extra or all(map(find_spec, ["torch", "stable_baselines3"]))
-
-
-LEARNERS = {
-    "ppo": Registration("gridmfg.algorithms.ppo:SharedPpo", needs_train_extra=True),
-    "fp": Registration("gridmfg.algorithms.fictitious_play:FictitiousPlay"),
-}
 
 
 def train(
@@ -58,32 +24,80 @@ def train(
     steps: int = DEFAULT_STEPS,
     seed: int = 0,
     *,
+    track: str = "equilibrium",
     callback: Report | None = None,
+    progress: bool | None = None,
+    tensorboard: str | PathLike[str] | None = None,
     **settings: Any,
 ) -> Policy:
-    """Train a population towards the equilibrium, and return its policy.
+    """Train a learner, and return its policy. After Ctrl-C it warns, and returns the latest.
 
     Args:
-        learner: "ppo" or "fp".
+        learner: "mfq", "ppo", "fp-ppo", "fp", "fixed-point" or "beliefs".
         game: A game or an id.
-        steps: The most agent-steps to simulate. "fp" simulates none.
+        steps: The most agent-steps to simulate, those that estimate a mean field included.
         seed: Fixes the result on a given machine.
+        track: "equilibrium"; "response", to a crowd that plays the equilibrium; or "planner".
         callback: Gets a `Checkpoint` after each iteration.
-        settings: Of the learner; see docs/learners.md.
+        progress: Whether to show a bar; by default, on a terminal.
+        tensorboard: A folder to log the mean episode reward to.
+        settings: Of the learner, over those tuned for the task; see docs/learners.md.
     """
-    chosen = validated(learner_class(learner), settings, f"{learner} setting")
-    steps, seed = whole_number("steps", steps), whole_number("seed", seed, minimum=0)
-    policy: Policy = chosen.learn(as_game(game), steps, seed, callback or _ignore)
-    return policy
+    reports: list[Report] = [] if callback is None else [callback]
+
+    def report(checkpoint: Checkpoint) -> None:
+        for each in reports:
+            each(checkpoint)
+
+    chosen, arena = prepared(learner, as_game(game), steps, seed, track, settings, report)
+    with ExitStack() as stack:
+        if sys.stderr.isatty() if progress is None else progress:
+            show = bar(stack.enter_context(progress_bars()), learner)
+            reports.append(lambda at: show(at.iteration, at.iterations))
+        if tensorboard is not None:
+            reports.append(stack.enter_context(closing(TensorBoard(tensorboard))).log)
+        try:
+            chosen.learn(arena)
+        except KeyboardInterrupt:
+            if arena.latest is None:
+                raise
+            done = f"{arena.latest.iteration} of {arena.latest.iterations}"
+            warnings.warn(f"interrupted: this is the policy of iteration {done}", stacklevel=2)
+    assert arena.latest is not None
+    return arena.latest.policy
 
 
-def learner_class(name: str) -> Any:
-    if name not in LEARNERS:
-        raise unknown("learner", name, LEARNERS)
-    if not LEARNERS[name].installed:
-        raise missing_train_extra(f"the learner {name!r}")
-    return resolve_name(LEARNERS[name].learner)
+def prepared(
+    learner: str,
+    game: AnyGame,
+    steps: int,
+    seed: int,
+    track: str,
+    settings: dict[str, Any],
+    report: Report,
+) -> tuple[Any, Arena]:
+    """The checked learner, and the arena for its `learn`."""
+    budget, seed = whole_number("steps", steps), whole_number("seed", seed, minimum=0)
+    return configured(learner, game, settings), Arena(
+        game, check_track(track), budget, seed, report
+    )
 
 
-def _ignore(checkpoint: Checkpoint) -> None:
-    """The callback when there is none."""
+class TensorBoard:
+    """Scalars against agent-steps, or against iterations for a learner that simulates none."""
+
+    def __init__(self, folder: str | PathLike[str]) -> None:
+        try:
+            from tensorboard.summary import Writer
+        except ModuleNotFoundError as error:
+            raise missing_extra("logging to TensorBoard", "tensorboard") from error
+        self._writer = Writer(str(folder))
+
+    def log(self, checkpoint: Checkpoint, **more: float) -> None:
+        scalars = {"iteration": checkpoint.iteration, "episode reward": checkpoint.reward}
+        for name, value in (more or scalars).items():
+            if value is not None:
+                self._writer.add_scalar(name, value, step=checkpoint.steps or checkpoint.iteration)
+
+    def close(self) -> None:
+        self._writer.close()

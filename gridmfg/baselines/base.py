@@ -1,8 +1,10 @@
 """What every game's ground truth provides."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol, Self
+from functools import cached_property
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -10,6 +12,7 @@ from gridmfg.arrays import Array
 from gridmfg.games.simulation import Crowd
 from gridmfg.policies import Mixture, Policy
 
+RANDOM_POLICY_RUNS = 16
 BOUND_MARGIN = 4.0
 """`max_action` matters if it is within this many standard deviations of the mean action."""
 
@@ -23,9 +26,9 @@ class Solution:
         policy: Observations (n, d) to actions (n, 1), or (d,) to (1,).
         cost: One agent's total over an episode.
         social_cost: What the planner minimises, for each agent.
-        price: (steps,)
-        mean_action: (steps,)
-        action_std: (steps,), the standard deviation of one agent's action.
+        price, mean_action: (steps,), or (steps, buses) on a grid.
+        action_std: Likewise, the standard deviation of one agent's action.
+        largest_action: A size that all but a negligible share of actions stay below.
     """
 
     concept: str
@@ -35,6 +38,7 @@ class Solution:
     price: Array
     mean_action: Array
     action_std: Array
+    largest_action: float
 
 
 class Estimate(NamedTuple):
@@ -60,14 +64,51 @@ class Measurement(NamedTuple):
     price_error: float
 
 
+class Figures(NamedTuple):
+    """One pass of a policy through a quadrature."""
+
+    exploitability: float
+    regret: float
+    social_gap: float
+    cost: float
+    price: Array
+
+
+def repeated(run: Callable[[], Figures]) -> tuple[list[Estimate], Array]:
+    """The four estimates and the mean price. A policy that proves random is run more often."""
+    runs = [run(), run()]
+    if all(np.array_equal(*figures) for figures in zip(*runs, strict=True)):
+        del runs[1]
+    else:
+        runs += [run() for _ in range(RANDOM_POLICY_RUNS - 2)]
+    *figures, prices = (np.array(figure) for figure in zip(*runs, strict=True))
+    return [Estimate.of(figure) for figure in figures], prices.mean(axis=0)
+
+
 class Response(Protocol):
     """A best response, or an average of them."""
 
-    def __call__(self, observations: Array, /) -> Array: ...
+    @property
+    def policy(self) -> Policy: ...
 
     def blend(self, other: Self, share: float) -> Self:
-        """A policy that moves prices as if `share` of the agents had switched to `other`."""
+        """The average that gives `other` the weight `share`."""
         ...
+
+
+@dataclass(frozen=True, eq=False)
+class PriceBelief:
+    """The best response to believed prices. Where policies are not linear, beliefs are averaged."""
+
+    price: Array
+    respond: Callable[[Array], Policy]
+
+    @cached_property
+    def policy(self) -> Policy:
+        return self.respond(self.price)
+
+    def blend(self, other: "PriceBelief", share: float) -> "PriceBelief":
+        return PriceBelief((1 - share) * self.price + share * other.price, self.respond)
 
 
 class Baseline(ABC):
@@ -79,13 +120,28 @@ class Baseline(ABC):
     @abstractmethod
     def measure(self, population: Mixture, seed: int) -> Measurement: ...
 
+    def measure_roughly(self, population: Mixture) -> Measurement:
+        """For a learning curve: with fewer samples, where `measure` samples."""
+        return self.measure(population, seed=0)
+
     @abstractmethod
-    def best_response(self, population: Any) -> Response:
-        """What one agent does best to play when all others play a `Response`, or are `idle`."""
+    def best_response(self, population: Policy, concept: str = "nash") -> Response:
+        """What one agent does best to play when all others play a response's policy, or `idle`.
+
+        It pays the marginal cost that `concept` counts.
+        """
 
     @abstractmethod
     def crowd(self, population: Mixture) -> Crowd:
         """A new crowd that plays `population`."""
+
+    def caveat(self) -> str | None:
+        """What a user must be told of the solution's accuracy."""
+        return None
+
+    def usual_policy(self) -> Policy | None:
+        """What a crowd plays by default, if that is not the equilibrium."""
+        return None
 
 
 def action_size(mean_action: Array, action_std: Array) -> float:

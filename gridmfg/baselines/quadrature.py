@@ -31,6 +31,12 @@ class Nodes(NamedTuple):
         places = (np.arange(intervals)[:, np.newaxis] + offsets).ravel() / intervals
         return cls(low + (high - low) * places, np.full(len(places), 1 / len(places)))
 
+    @classmethod
+    def normal(cls, mean: float, std: float, count: int) -> Self:
+        places = np.linspace(-KERNEL_REACH, KERNEL_REACH, count)
+        density = np.exp(-(places**2) / 2)
+        return cls(mean + std * places, density / density.sum())
+
     def mean(self, values: Array) -> float:
         return float(np.sum(self.weights * values))
 

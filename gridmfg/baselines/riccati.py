@@ -21,27 +21,36 @@ class Riccati:
     """
 
     def __init__(
-        self, steps: int, dt: float, effort: float, holding: float, terminal: float
+        self, steps: int, dt: float, effort: float | Array, holding: float, terminal: float
     ) -> None:
         curvature = [terminal]
-        for _ in range(steps):
-            curvature.append(dt * holding + effort * curvature[-1] / (effort + dt * curvature[-1]))
+        for now in np.broadcast_to(effort, steps)[::-1].tolist():
+            curvature.append(dt * holding + now * curvature[-1] / (now + dt * curvature[-1]))
         self.dt = dt
         self.curvature = np.array(curvature[::-1])
         self.stiffness = effort + dt * self.curvature[1:]
         self.gain = self.curvature[1:] / self.stiffness
         self.carry = effort / self.stiffness
 
-    def feedforward(self, price: Array, stock_slope: float, terminal_slope: float) -> Array:
+    def feedforward(
+        self,
+        price: Array,
+        stock_slope: float | Array,
+        terminal_slope: float,
+        drain: float | Array = 0.0,
+    ) -> Array:
         """The best action at zero stock, (steps, ...), along known prices (steps, ...).
 
-        The agent pays `dt * (price * a + stock_slope * x)` a step and `terminal_slope * x` last.
+        The agent pays `dt * (price * a + stock_slope * x)` a step and `terminal_slope * x` last,
+        and loses `dt * drain` of its stock a step.
         """
         action = np.empty_like(price)
+        slopes, drains = (np.broadcast_to(each, len(price)) for each in (stock_slope, drain))
         offset = terminal_slope
         for step in reversed(range(len(price))):
+            offset -= self.dt * self.curvature[step + 1] * drains[step]
             action[step] = -(price[step] + offset) / self.stiffness[step]
-            offset += self.dt * (stock_slope + self.curvature[step + 1] * action[step])
+            offset += self.dt * (slopes[step] + self.curvature[step + 1] * action[step])
         return action
 
     def loss(self, step: int, miss: Array) -> Array:

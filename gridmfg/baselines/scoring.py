@@ -6,7 +6,7 @@ from functools import lru_cache
 
 from gridmfg.arrays import Array, read_only
 from gridmfg.baselines.base import Estimate, Measurement
-from gridmfg.baselines.solving import baseline_of, warn_if_clipped
+from gridmfg.baselines.solving import baseline_of, warn_of_limits
 from gridmfg.errors import whole_number
 from gridmfg.games.base import AnyGame
 from gridmfg.games.registry import as_game
@@ -43,7 +43,7 @@ class Score:
         cost_stderr: The sampling error of `cost`.
         price_error: The root mean square distance of the price from the equilibrium's, under the
             same common noise.
-        price: (steps,), the expected price when all play the policy.
+        price: (steps,) or (steps, buses), the expected price when all play the policy.
     """
 
     exploitability: Gap
@@ -67,8 +67,15 @@ def score(game: AnyGame | str, policy: AnyPolicy, seed: int = 0) -> Score:
     """
     game = as_game(game)
     seed = whole_number("seed", seed, minimum=0)
-    warn_if_clipped(game, baseline_of(game).solve("nash"))
-    found = baseline_of(game).measure(as_mixture(policy), seed)
+    warn_of_limits(game, baseline_of(game).solve("nash"))
+    return _normalised(game, baseline_of(game).measure(as_mixture(policy), seed))
+
+
+def rough_score(game: AnyGame, policy: AnyPolicy) -> Score:
+    return _normalised(game, baseline_of(game).measure_roughly(as_mixture(policy)))
+
+
+def _normalised(game: AnyGame, found: Measurement) -> Score:
     unit = _idle_measurement(game)
     floor = ROUNDING * abs(unit.cost.value)
     return Score(

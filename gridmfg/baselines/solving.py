@@ -5,10 +5,10 @@ import warnings
 from functools import lru_cache
 from pkgutil import resolve_name
 
-from gridmfg.baselines.base import Baseline, Solution, action_size
+from gridmfg.baselines.base import Baseline, Solution
 from gridmfg.errors import InputError
 from gridmfg.games.base import AnyGame
-from gridmfg.games.registry import REGISTRY, as_game
+from gridmfg.games.registry import REGISTRY, as_game, nearest_task
 
 
 def solve(game: AnyGame | str, concept: str = "nash") -> Solution:
@@ -21,7 +21,7 @@ def solve(game: AnyGame | str, concept: str = "nash") -> Solution:
     game = as_game(game)
     game.check_concept(concept)
     solution = baseline_of(game).solve(concept)
-    warn_if_clipped(game, solution)
+    warn_of_limits(game, solution)
     return solution
 
 
@@ -31,8 +31,10 @@ def price_of_anarchy(game: AnyGame | str) -> float:
     return solve(game).social_cost / least if least > 0 else math.nan
 
 
-def warn_if_clipped(game: AnyGame, solution: Solution) -> None:
-    size = action_size(solution.mean_action, solution.action_std)
+def warn_of_limits(game: AnyGame, solution: Solution) -> None:
+    if caveat := baseline_of(game).caveat():
+        warnings.warn(caveat, stacklevel=3)
+    size = solution.largest_action
     if size > game.max_action:
         warnings.warn(
             f"the exact actions reach {size:.3g}, but environments clip them at "
@@ -45,9 +47,8 @@ def warn_if_clipped(game: AnyGame, solution: Solution) -> None:
 @lru_cache(maxsize=16)
 def baseline_of(game: AnyGame) -> Baseline:
     """The game's ground truth, made once for each set of parameters."""
-    rules = f"{type(game).__module__}:{type(game).__name__}"
-    for entry in REGISTRY.values():
-        if entry.rules == rules:
-            baseline: Baseline = resolve_name(entry.baseline)(game)
-            return baseline
-    raise InputError(f"no baseline is registered for {rules}")
+    task = nearest_task(game)
+    if task is None:
+        raise InputError(f"no baseline is registered for {type(game).__name__}")
+    baseline: Baseline = resolve_name(REGISTRY[task].baseline)(game)
+    return baseline

@@ -1,11 +1,13 @@
-"""Tables and progress bars in the terminal."""
+"""Lines and tables in the terminal."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
+from typing import Any, Literal
 
 from rich import box
 from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 from rich.table import Table
+
+from gridmfg.files import one_line
 
 
 def console() -> Console:
@@ -14,26 +16,23 @@ def console() -> Console:
 
 
 def say(line: str) -> None:
-    console().print(line, soft_wrap=True)
+    console().print(one_line(line), soft_wrap=True)
 
 
-def progress_bars() -> Progress:
-    name = TextColumn("{task.description}", markup=False)
-    return Progress(
-        name, BarColumn(), TaskProgressColumn(), TimeElapsedColumn(), console=Console(stderr=True)
-    )
-
-
-def bar(bars: Progress, name: str) -> Callable[[int, int], None]:
-    """Add a bar, and return the function that sets it to (done, total)."""
-    task = bars.add_task(name, total=None)
-    return lambda done, total: bars.update(task, completed=done, total=total)
-
-
-def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+def print_table(
+    title: str,
+    header: Sequence[str],
+    rows: Iterable[Sequence[str]],
+    justify: Literal["left", "right"] = "right",
+) -> None:
     table = Table(title=title, box=box.SIMPLE_HEAD, title_style="bold", pad_edge=False)
+    table.min_width = len(title)
     for index, name in enumerate(header):
-        table.add_column(name, justify="right" if index else "left", overflow="fold")
+        table.add_column(name, justify=justify if index else "left", overflow="fold")
     for row in rows:
-        table.add_row(*row)
+        table.add_row(*map(one_line, row))
     console().print(table)
+
+
+def gap_cell(gap: Any) -> str:
+    return f"{gap.value:.2e}" + (f" ± {gap.stderr:.0e}" if gap.stderr else "")

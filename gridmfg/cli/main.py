@@ -7,13 +7,22 @@ from typing import Annotated, NoReturn
 import typer
 
 from gridmfg import __version__
+from gridmfg.cli import benchmark, data, inspection
 from gridmfg.cli.reproduce import reproduce
 from gridmfg.cli.run import run
 from gridmfg.errors import InputError
+from gridmfg.files import one_line
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command()(run)
-app.command()(reproduce)
+app.command("list")(inspection.list_all)
+for command in (
+    *(inspection.solve, inspection.score, reproduce),
+    *(benchmark.bench, benchmark.leaderboard, benchmark.verify),
+    *(data.profile, data.recompute),
+):
+    app.command()(command)
+app.add_typer(data.calibrate, name="calibrate")
 
 
 @app.callback(invoke_without_command=True)
@@ -40,6 +49,4 @@ def main(arguments: list[str] | None = None) -> NoReturn:
 
 
 def _say(kind: str, message: str) -> None:
-    """Users' text may hold line breaks or terminal codes; neither gets through."""
-    line = "".join(character if character.isprintable() else " " for character in message)
-    print(f"{kind}: {line}", file=sys.stderr)
+    print(f"{kind}: {one_line(message)}", file=sys.stderr)

@@ -4,19 +4,21 @@ import json
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
 from gridmfg.errors import InputError
 
+Task = Annotated[str, Argument(help="A task's id; see `gridmfg list`.")]
 Demand = Annotated[
     Path | None,
     Option(help="A CSV or .xlsx time series, whose mean day replaces the embedded one."),
 ]
-Column = Annotated[str | None, Option(help="The column of --demand to use.")]
+Column = Annotated[str | None, Option(help="The file's column to use.")]
 Read = Annotated[
     list[str] | None,
-    Option(metavar="NAME=VALUE", help="An option for reading --demand, such as dayfirst=true."),
+    Option(metavar="NAME=VALUE", help="An option for reading the file, such as dayfirst=true."),
 ]
+Grid = Annotated[Path | None, Option(help="A MATPOWER case, for the prosumer tasks.")]
 Set = Annotated[
     list[str] | None,
     Option("--set", metavar="NAME=VALUE", help="A parameter of the game, such as wear_cost=2."),
@@ -26,24 +28,32 @@ Overwrite = Annotated[bool, Option("--overwrite", help="Write to --out even if i
 
 
 def game_parameters(
-    assignments: list[str] | None, demand: Path | None, column: str | None, read: list[str] | None
+    assignments: list[str] | None,
+    demand: Path | None,
+    column: str | None,
+    read: list[str] | None,
+    grid: Path | None,
 ) -> dict[str, Any]:
     if demand is None and (column is not None or read):
         raise InputError("--column and --read say how to read a file: give it with --demand")
-    parameters = {name: _value(text) for name, text in _pairs("--set", assignments).items()}
+    parameters = values("--set", assignments)
     if demand is not None:
-        parameters |= {"demand": demand, "column": column, "read": _pairs("--read", read)}
-    return parameters
+        parameters |= {"demand": demand, "column": column, "read": pairs("--read", read)}
+    return parameters if grid is None else parameters | {"grid": grid}
 
 
-def _pairs(flag: str, assignments: list[str] | None) -> dict[str, str]:
-    pairs = {}
+def values(flag: str, assignments: list[str] | None) -> dict[str, Any]:
+    return {name: _value(text) for name, text in pairs(flag, assignments).items()}
+
+
+def pairs(flag: str, assignments: list[str] | None) -> dict[str, str]:
+    found = {}
     for assignment in assignments or []:
         name, equals, text = assignment.partition("=")
         if not equals:
             raise InputError(f"{flag} takes NAME=VALUE, not {assignment!r}")
-        pairs[name.strip()] = text.strip()
-    return pairs
+        found[name.strip()] = text.strip()
+    return found
 
 
 def _value(text: str) -> Any:

@@ -9,7 +9,7 @@ from gridmfg.cli import options
 from gridmfg.cli.folders import output_folder
 from gridmfg.errors import unknown, whole_number
 
-STUDIES = ("dsm",)
+STUDIES = ("price-formation", "dsm", "prosumer", "ev-charging")
 
 
 def reproduce(
@@ -22,7 +22,8 @@ def reproduce(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Run a paper's experiments, and write their figures and tables."""
-    from gridmfg.cli.display import bar, print_table, progress_bars, say
+    from gridmfg.cli.display import print_table, say
+    from gridmfg.progress import bar, progress_bars
 
     if study not in STUDIES:
         raise unknown("study", study, STUDIES)

@@ -28,4 +28,21 @@ AUSGRID_HOME_DEMAND = read_only([
 
 From Ausgrid's solar home electricity data (CC BY 3.0 AU).
 """
+
+CAISO_GROSS_LOAD = read_only([
+    24525.1, 23454.8, 22683.3, 22211.2, 22090.7, 22468.2, 23421.2, 24365.6,
+    24806.8, 24832.3, 24589.9, 24277.7, 24206.3, 24461.7, 25048.0, 25981.5,
+    27299.2, 28883.7, 30102.3, 30348.8, 29923.6, 29060.8, 27733.4, 26022.1,
+])
+"""California ISO's demand in 2022, in MW by hour of the Pacific clock.
+
+From the US Energy Information Administration's Form EIA-930 (public domain).
+"""
+
+CAISO_NET_LOAD = read_only([
+    22182.5, 21155.3, 20449.1, 20058.1, 20045.1, 20446.4, 20148.7, 17361.2,
+    14547.8, 13354.3, 12738.8, 12274.2, 12159.6, 12457.0, 13354.7, 15537.6,
+    18814.1, 22538.0, 26328.7, 27745.3, 27477.1, 26616.1, 25333.9, 23648.3,
+])
+"""The same, less wind and solar generation."""
 # fmt: on

@@ -13,9 +13,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from charset_normalizer import from_bytes
-
 from gridmfg.errors import InputError, unknown
+from gridmfg.files import read_bytes
 from gridmfg.limits import check_limit
 
 FilePath: TypeAlias = str | PathLike[str]
@@ -47,11 +46,7 @@ def read_text(path: FilePath, expected: str | None = None, sheet: str | None = N
 
     `expected` is a word that the file should hold. It tells one legacy code page from another.
     """
-    try:
-        check_limit("bytes in a file", Path(path).stat().st_size)
-        raw = Path(path).read_bytes()
-    except OSError as error:
-        raise InputError(f"cannot be read ({error.strerror})") from None
+    raw = read_bytes(Path(path), "bytes in a file")
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("is an old Excel workbook: save it as .xlsx or CSV")
     text = _sheet_as_csv(raw, sheet) if raw.startswith(b"PK\x03\x04") else _decoded(raw, expected)
@@ -82,6 +77,8 @@ def _code_page(head: bytes, expected: str | None) -> str:
     # A few accents among ASCII letters are too little for a detector to go on.
     if not re.search(rb"[\x80-\xff]{3}", head):
         return _CODE_PAGES[0]
+    from charset_normalizer import from_bytes
+
     match = from_bytes(head, cp_isolation=list(_CODE_PAGES)).best()
     return _CODE_PAGES[0] if match is None else match.encoding
 

@@ -28,8 +28,10 @@ def action_space(game: AnyGame) -> Box:
 
 def against_crowd(game: AnyGame, copies: int, population: AnyPolicy | None) -> Simulation:
     """Lone agents, each in its own market of others who play `population` or the equilibrium."""
-    policy = solve(game).policy if population is None else population
-    return Simulation(game, copies, 1, crowd=baseline_of(game).crowd(as_mixture(policy)))
+    baseline = baseline_of(game)
+    if population is None:
+        population = baseline.usual_policy() or solve(game).policy
+    return Simulation(game, copies, 1, crowd=baseline.crowd(as_mixture(population)))
 
 
 class Episodes:

@@ -64,13 +64,14 @@ class PlayersEnv(ParallelEnv[str, Array, Any]):
                 infos.values(), simulation.per_agent(values).tolist(), strict=True
             ):
                 info[name] = value
+        terminated, truncated = simulation.flags
         if simulation.finished:
             self.agents = []
         return (
             self._by_agent(observations),
             self._by_agent(outcome.reward.tolist()),
-            dict.fromkeys(players, simulation.finished),
-            dict.fromkeys(players, False),
+            dict.fromkeys(players, terminated),
+            dict.fromkeys(players, truncated),
             infos,
         )
 

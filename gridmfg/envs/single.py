@@ -46,7 +46,7 @@ class AgentEnv(gymnasium.Env[Array, Array]):
         episodes = self._episodes
         observations, outcome = episodes.step(episodes.checked(action, (1,)), self.np_random)
         info = {name: value.item() for name, value in outcome.info.items()}
-        return observations[0], outcome.reward.item(), episodes.simulation.finished, False, info
+        return observations[0], outcome.reward.item(), *episodes.simulation.flags, info
 
     def render(self) -> Any:
         return self._episodes.frame()

@@ -10,7 +10,7 @@ from gymnasium.vector.utils import batch_space
 
 from gridmfg.arrays import Array
 from gridmfg.envs.episodes import METADATA, Episodes, action_space, against_crowd, observation_space
-from gridmfg.errors import InputError, missing_train_extra, whole_number
+from gridmfg.errors import InputError, missing_extra, whole_number
 from gridmfg.games.base import AnyGame
 from gridmfg.games.registry import as_game, game
 from gridmfg.games.simulation import Simulation
@@ -37,6 +37,7 @@ class MarketsEnv(VectorEnv[Array, Array, Array]):
         self.single_observation_space = observation_space(self.game)
         self.single_action_space = action_space(self.game)
         self._episodes = Episodes(simulation, render_mode)
+        self._flags = np.zeros(self.num_envs, dtype=bool), np.ones(self.num_envs, dtype=bool)
 
     # Batched bounds take more memory than the agents do, so they wait until they are asked for.
     @cached_property
@@ -66,9 +67,15 @@ class MarketsEnv(VectorEnv[Array, Array, Array]):
             rewards = outcome.reward
             for name, values in outcome.info.items():
                 info[name] = simulation.per_agent(values)
-                info[f"_{name}"] = np.ones(self.num_envs, dtype=bool)
-        terminated = np.full(self.num_envs, simulation.finished)
-        return observations, rewards, terminated, np.zeros(self.num_envs, dtype=bool), info
+                info[f"_{name}"] = self._flags[True].copy()
+        terminated, truncated = simulation.flags
+        return (
+            observations,
+            rewards,
+            self._flags[terminated].copy(),
+            self._flags[truncated].copy(),
+            info,
+        )
 
     def render(self) -> Any:
         """An image of each market."""
@@ -114,5 +121,5 @@ def sb3_env(vector_env: VectorEnv[Any, Any, Any]) -> "VecEnv":
     try:
         from gridmfg.envs.sb3 import Sb3Env
     except ModuleNotFoundError as error:
-        raise missing_train_extra("sb3_env") from error
+        raise missing_extra("sb3_env", "train") from error
     return Sb3Env(vector_env)

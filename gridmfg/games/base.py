@@ -1,7 +1,9 @@
 """What every game defines. Environments, scorers and learners know a game only through this.
 
 Agents come in independent markets. Whatever belongs to an agent is an array (markets, agents);
-whatever a market shares is (markets, 1), so the two broadcast. A step is
+whatever a market shares is (markets, 1), so the two broadcast. Where all markets agree, one row may
+stand for them.
+A step is
 
     clear -> settle -> next_market
 
@@ -9,14 +11,16 @@ and no rule changes its arguments. Clearing stands apart because a lone agent do
 price: its environment takes the clearing from a crowd, and applies the other rules as they are.
 """
 
+import json
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, ClassVar, Generic, NamedTuple, Protocol, Self, TypeAlias, TypeVar
 
 import numpy as np
 
 from gridmfg.arrays import Array
-from gridmfg.errors import unknown
+from gridmfg.errors import InputError, unknown
 from gridmfg.validation import field_names
 
 Column: TypeAlias = Array | float
@@ -41,20 +45,20 @@ ClearingT = TypeVar("ClearingT", bound=Clearing)
 
 
 class Settlement(NamedTuple, Generic[AgentsT]):
-    """Agents after a step, what each paid for it, and what `info` tells each of them."""
+    """Agents after a step, the reward of each, and what `info` tells each of them."""
 
     agents: AgentsT
-    cost: Array
+    reward: Array
     info: dict[str, Array]
 
 
 class Game(ABC, Generic[AgentsT, MarketT, ClearingT]):
     """The rules of a game. A subclass is a frozen pydantic dataclass of its parameters."""
 
-    observation_names: ClassVar[tuple[str, ...]]
     concepts: ClassVar[tuple[str, ...]] = ("nash", "planner")
     stock_name: ClassVar[str] = "charge"
-    has_common_noise: ClassVar[bool] = False
+    continuing: ClassVar[bool] = False
+    """The last step is then a cut, not a horizon."""
 
     max_action: float
 
@@ -66,6 +70,19 @@ class Game(ABC, Generic[AgentsT, MarketT, ClearingT]):
     @property
     def steps_a_day(self) -> int:
         return self.steps
+
+    @property
+    @abstractmethod
+    def observation_names(self) -> tuple[str, ...]: ...
+
+    @property
+    def has_common_noise(self) -> bool:
+        return False
+
+    @property
+    def least_agents(self) -> int:
+        """That can set a market's price."""
+        return 1
 
     @abstractmethod
     def observation_bounds(self) -> Sequence[tuple[float, float]]:
@@ -82,8 +99,8 @@ class Game(ABC, Generic[AgentsT, MarketT, ClearingT]):
     def first_market(self, markets: int) -> MarketT: ...
 
     @abstractmethod
-    def observation_columns(self, step: int, agents: AgentsT, market: MarketT) -> Sequence[Column]:
-        """In the order of `observation_names`, for steps 0 to `steps` inclusive."""
+    def observe(self, step: int, agents: AgentsT, market: MarketT) -> Array:
+        """(markets * agents, d) in float32, market by market, for steps 0 to `steps` inclusive."""
 
     @abstractmethod
     def clear(self, step: int, agents: AgentsT, market: MarketT, actions: Array) -> ClearingT:
@@ -108,11 +125,11 @@ class Game(ABC, Generic[AgentsT, MarketT, ClearingT]):
         """Move what a market shares, its common noise included, as if it had infinite agents."""
 
     @abstractmethod
-    def final_cost(self, agents: AgentsT) -> Array: ...
-
-    @abstractmethod
     def stock(self, agents: AgentsT) -> Array:
         """What each agent has stored, for drawing."""
+
+    def final_cost(self, agents: AgentsT) -> Column:
+        return 0.0
 
     def with_sample_means(self, step: int, market: MarketT, agents: AgentsT) -> MarketT:
         """The market when these agents are all there are."""
@@ -130,13 +147,12 @@ class Game(ABC, Generic[AgentsT, MarketT, ClearingT]):
         """What to add to an agent's cost so that the equilibrium becomes `concept`'s optimum."""
         return 0.0
 
-    def observe(self, step: int, agents: AgentsT, market: MarketT) -> Array:
-        """Observations (markets * agents, d) in float32, market by market."""
-        columns = self.observation_columns(step, agents, market)
-        observations = np.empty((*self.stock(agents).shape, len(columns)), dtype=np.float32)
-        for index, column in enumerate(columns):
-            observations[..., index] = column
-        return observations.reshape(-1, len(columns))
+    def check_agents(self, agents: int) -> None:
+        if agents < self.least_agents:
+            raise InputError(
+                f"agents must be at least {self.least_agents}, "
+                f"one for each bus with storage, not {agents}"
+            )
 
     def check_concept(self, concept: str) -> None:
         if concept not in self.concepts:
@@ -145,13 +161,17 @@ class Game(ABC, Generic[AgentsT, MarketT, ClearingT]):
     def parameters(self) -> dict[str, Any]:
         """Every parameter as plain numbers and lists, as `gridmfg.game` takes them."""
         values = {name: getattr(self, name) for name in field_names(self)}
-        return {name: np.asarray(value).tolist() for name, value in values.items()}
+        return {name: _plain(value) for name, value in values.items()}
+
+    @cached_property
+    def _identity(self) -> str:
+        return json.dumps([type(self).__name__, self.parameters()])
 
     def __eq__(self, other: object) -> bool:
-        return type(other) is type(self) and other.parameters() == self.parameters()
+        return isinstance(other, Game) and other._identity == self._identity
 
     def __hash__(self) -> int:
-        return hash(tuple(tuple(np.ravel(value)) for value in self.parameters().values()))
+        return hash(self._identity)
 
     def __repr__(self) -> str:
         with np.printoptions(threshold=6, edgeitems=2, precision=4):
@@ -167,6 +187,10 @@ class Game(ABC, Generic[AgentsT, MarketT, ClearingT]):
 
 
 AnyGame: TypeAlias = Game[Any, Any, Any]
+
+
+def _plain(value: Any) -> Any:
+    return value.as_dict() if hasattr(value, "as_dict") else np.asarray(value).tolist()
 
 
 def _rebuild(cls: type[AnyGame], parameters: dict[str, Any]) -> AnyGame:

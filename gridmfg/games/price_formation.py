@@ -1,24 +1,23 @@
 """Batteries bid for a given supply (Gomes, "Price formation models")."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from pydantic import Field, field_validator
 from pydantic.dataclasses import dataclass
 
-from gridmfg.arrays import Array
+from gridmfg.arrays import Array, read_only
 from gridmfg.data.embedded import GB_DEMAND
 from gridmfg.errors import InputError
-from gridmfg.games.base import NOISE_REACH, Column, Game, Settlement
+from gridmfg.games.base import NOISE_REACH, Column, Settlement
+from gridmfg.games.bidding import balance, fill_rates
+from gridmfg.games.storage import Auction, StorageGame, Terms
+from gridmfg.kernels import kernel, shared, write_row
 from gridmfg.validation import VALIDATED, NonNegative, Number, Positive, Series
 
 PEAK_SUPPLY = 1.5
-
-
-class Auction(NamedTuple):
-    price: Array
-    mean_action: Array
 
 
 def supply_from_demand(demand: Array) -> Array:
@@ -31,16 +30,17 @@ def supply_from_demand(demand: Array) -> Array:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False, config=VALIDATED)
-class PriceFormation(Game[Array, Array, Auction]):
+class PriceFormation(StorageGame):
     """A market in which the price makes batteries take up exactly the supply.
 
-    An agent's state is its charge, in battery capacities. A market's is its last price.
+    Charge is in battery capacities.
 
     Observation: `time` (step / steps), `charge`, `supply`, `last_price` (0 at the start).
     Action: a bid, the agent's value of stored energy. It charges at (bid - price) / wear_cost.
     Reward: minus the step's wear, payment and holding cost; the last step adds the final cost.
     Episode end: terminated after `len(supply)` steps.
-    Info: `price`, and `rate`, at which the agent charged.
+    Info: `price`, and `rate`, at which the agent charged. If `bounded`, also `imbalance`, the
+        supply that a small sample of agents could not take up.
 
     Args:
         supply: The mean charging rate that the market must reach at each step.
@@ -50,10 +50,11 @@ class PriceFormation(Game[Array, Array, Auction]):
         charge_cost: Holding costs `charge_cost / 2 * (charge - charge_target)²` a day.
         diffusion: Noise adds a variance of `2 * diffusion` a day to each charge.
         initial_charge: The ends of the uniform distribution of first charges.
+        bounded: Rates are clipped so that charge stays in [0, 1].
         max_action: Bids are clipped at this size.
     """
 
-    observation_names: ClassVar[tuple[str, ...]] = ("time", "charge", "supply", "last_price")
+    observation_names = ("time", "charge", "supply", "last_price")
 
     supply: Series = Field(default_factory=lambda: supply_from_demand(GB_DEMAND))
     horizon: Positive = 1.0
@@ -64,6 +65,7 @@ class PriceFormation(Game[Array, Array, Auction]):
     charge_target: Number = 0.5
     diffusion: NonNegative = 0.005
     initial_charge: tuple[Number, Number] = (0.1, 0.5)
+    bounded: bool = False
     max_action: Positive = 10.0
 
     @field_validator("initial_charge", mode="before")
@@ -77,52 +79,74 @@ class PriceFormation(Game[Array, Array, Auction]):
         low, high = self.initial_charge
         if low > high:
             raise ValueError(f"initial_charge must be (low, high), but {low} is above {high}")
+        if self.bounded:
+            self._check_limits()
 
-    @property
+    def _check_limits(self) -> None:
+        if self.diffusion:
+            raise ValueError("bounded=True needs diffusion=0: noise would cross the limits")
+        if self.initial_charge[0] < 0 or self.initial_charge[1] > 1:
+            raise ValueError("initial_charge must lie in [0, 1] if bounded")
+        step = int(np.abs(self.mean_charge - 0.5).argmax())
+        if not 0 < self.mean_charge[step] < 1:
+            raise ValueError(
+                f"the fleet cannot absorb this supply: its mean charge would be "
+                f"{self.mean_charge[step]:.3g} after {step} steps, and must stay between 0 and 1"
+            )
+
+    @cached_property
     def steps(self) -> int:
         return len(self.supply)
 
-    @property
+    @cached_property
     def dt(self) -> float:
         return self.horizon / self.steps
 
-    @property
-    def noise(self) -> float:
-        """The standard deviation that one step adds to a charge."""
-        return float((2 * self.diffusion * self.dt) ** 0.5)
+    @cached_property
+    def terms(self) -> Terms:
+        costs = self.wear_cost, self.charge_cost, self.terminal_cost
+        return Terms(self.dt, *costs, self.terminal_target, (2 * self.diffusion * self.dt) ** 0.5)
 
-    def clearing_price(self, step: int | Array, mean_bid: Column) -> Array:
-        """The price at which the mean charging rate equals the supply."""
-        return np.asarray(mean_bid - self.wear_cost * self.supply[step])
+    @cached_property
+    def targets(self) -> Array:
+        return read_only(np.full(self.steps, self.charge_target))
 
-    def rate(self, bids: Array, price: Column) -> Array:
-        return (bids - price) / self.wear_cost
+    @cached_property
+    def drain(self) -> Array:
+        return read_only(np.zeros(self.steps))
 
-    def running_cost(self, charge: Array, rate: Array, price: Column) -> Array:
-        cost = rate * (self.wear_cost / 2 * rate + price)
-        if self.charge_cost:
-            cost += self.charge_cost / 2 * (charge - self.charge_target) ** 2
-        return self.dt * cost
+    @cached_property
+    def mean_charge(self) -> Array:
+        """(steps + 1,). Balance fixes it, whatever the bids."""
+        return read_only(np.mean(self.initial_charge) + self.dt * np.cumsum([0, *self.supply]))
 
-    def expected_charge(self, charge: Array, rate: Array) -> Array:
-        """The next charge, before its noise."""
-        return charge + self.dt * rate
+    def clearing_price(self, step: int | Array, mean_action: Column) -> Any:
+        return mean_action - self.wear_cost * self.supply[step]
 
-    def final_cost(self, agents: Array) -> Array:
-        return self.terminal_cost / 2 * (agents - self.terminal_target) ** 2
+    def weighted_price(self, step: int, charge: Array, actions: Array, weights: Array) -> float:
+        price = super().weighted_price(step, charge, actions, weights)
+        return self._balance(step, price, charge, actions, weights)[0] if self.bounded else price
+
+    def rate(self, charge: Array, actions: Array, price: Array) -> Array:
+        rate = np.empty(actions.shape)
+        fill_rates(charge, actions, price, self.wear_cost, self.dt, self.bounded, rate)
+        return rate
 
     def first_agents(self, shape: tuple[int, int], rng: np.random.Generator) -> Array:
         return rng.uniform(*self.initial_charge, size=shape)
 
-    def first_market(self, markets: int) -> Array:
-        return np.zeros((markets, 1))
-
-    def observation_columns(self, step: int, agents: Array, market: Array) -> Sequence[Column]:
-        return step / self.steps, agents, self.supply[step % self.steps], market
+    def observe(self, step: int, agents: Array, market: Array) -> Array:
+        seen = np.empty((agents.size, 4), np.float32)
+        _observe(step / self.steps, agents, self.supply[step % self.steps], market, seen)
+        return seen
 
     def clear(self, step: int, agents: Array, market: Array, actions: Array) -> Auction:
-        mean_bid = actions.mean(axis=1, keepdims=True)
-        return Auction(self.clearing_price(step, mean_bid), mean_bid)
+        auction = StorageGame.clear(self, step, agents, market, actions)
+        if not self.bounded:
+            return auction
+        rows = zip(auction.price[:, 0], agents, actions, strict=True)
+        found = np.array([self._balance(step, *row, None) for row in rows])
+        return Auction(found[:, :1].copy(), auction.mean_action, found[:, 1:])
 
     def settle(
         self,
@@ -133,27 +157,42 @@ class PriceFormation(Game[Array, Array, Auction]):
         clearing: Auction,
         rng: np.random.Generator,
     ) -> Settlement[Array]:
-        rate = self.rate(actions, clearing.price)
-        cost = self.running_cost(agents, rate, clearing.price)
-        charge = self.expected_charge(agents, rate)
-        charge += self.noise * rng.standard_normal(charge.shape)
-        return Settlement(charge, cost, {"price": clearing.price, "rate": rate})
-
-    def next_market(
-        self, step: int, market: Array, clearing: Auction, rng: np.random.Generator
-    ) -> Array:
-        return clearing.price
-
-    def stock(self, agents: Array) -> Array:
-        return agents
+        settlement = StorageGame.settle(self, step, agents, market, actions, clearing, rng)
+        if self.bounded:
+            _round_into_limits(settlement.agents)
+            settlement.info["imbalance"] = clearing.imbalance
+        return settlement
 
     def observation_bounds(self) -> Sequence[tuple[float, float]]:
         supply = max(PEAK_SUPPLY, float(np.abs(self.supply).max()))
-        price = self.max_action + self.wear_cost * supply
+        price = self.max_action + self.wear_cost * max(supply, self.bounded / self.dt)
         fastest = (self.max_action + price) / self.wear_cost
-        reach = self.horizon * fastest + NOISE_REACH * self.noise * self.steps**0.5
+        reach = self.horizon * fastest + NOISE_REACH * self.terms.noise * self.steps**0.5
         low, high = self.initial_charge
-        return (0, 1), (low - reach, high + reach), (-supply, supply), (-price, price)
+        charge = (0, 1) if self.bounded else (low - reach, high + reach)
+        return (0, 1), charge, (-supply, supply), (-price, price)
 
     def parameters_for_demand(self, demand: Array) -> dict[str, Any]:
         return {"supply": supply_from_demand(demand)}
+
+    def _balance(
+        self, step: int, guess: float, charge: Array, bids: Array, weights: Array | None
+    ) -> tuple[float, float]:
+        return balance(guess, self.supply[step], charge, bids, weights, self.wear_cost, self.dt)
+
+
+@kernel
+def _round_into_limits(charge: Array) -> None:
+    """A full step to a limit can overshoot it by a rounding error."""
+    values = charge.reshape(-1)
+    for index in range(len(values)):
+        values[index] = min(max(values[index], 0.0), 1.0)
+
+
+@kernel
+def _observe(time: float, charge: Array, supply: float, last_price: Array, seen: Array) -> None:
+    markets, agents = charge.shape
+    for market in range(markets):
+        price = shared(last_price, market, 0)
+        for agent in range(agents):
+            write_row(seen, market * agents + agent, (time, charge[market, agent], supply, price))

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import lru_cache
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any
 
@@ -19,24 +20,51 @@ class Registration:
 
     rules: str
     baseline: str
+    summary: str
     parameters: Mapping[str, Any] = field(default_factory=dict)
+    in_benchmark: bool = True
 
 
-_DSM = "gridmfg.games.dsm:DemandResponse", "gridmfg.baselines.dsm.baseline:DemandResponseBaseline"
+def _game(rules: str, baseline: str) -> tuple[str, str]:
+    return f"gridmfg.games.{rules}", f"gridmfg.baselines.{baseline}"
+
+
+_PRICE = _game("price_formation:PriceFormation", "storage.price_formation:baseline_for")
+_DSM = _game("dsm.game:DemandResponse", "dsm.baseline:DemandResponseBaseline")
+_PROSUMER = _game("prosumer.game:Prosumer", "prosumer.baseline:ProsumerBaseline")
+_CONTINUING = _game(
+    "prosumer.continuing:ContinuingMarket", "prosumer.stationary:StationaryBaseline"
+)
+_EV = _game("ev_charging:EvCharging", "storage.ev_charging:EvChargingBaseline")
 
 REGISTRY = {
-    "PriceFormation-v0": Registration(
-        "gridmfg.games.price_formation:PriceFormation",
-        "gridmfg.baselines.price_formation.baseline:PriceFormationBaseline",
+    "PriceFormation-v0": Registration(*_PRICE, "Batteries bid for a given supply"),
+    "PriceFormationBounded-v0": Registration(
+        *_PRICE,
+        "The same, with charge limits",
+        {"bounded": True, "diffusion": 0.0, "initial_charge": (0.2, 0.9)},
     ),
-    "DSM-v0": Registration(*_DSM),
-    "DSMPricing-v0": Registration(*_DSM, {"penalty_intercept": 0.0, "penalty_slope": 0.0}),
+    "DSM-v0": Registration(*_DSM, "Homes under a price and a contract to cut demand"),
+    "DSMPricing-v0": Registration(
+        *_DSM, "The same, with the price alone", {"penalty_intercept": 0.0, "penalty_slope": 0.0}
+    ),
+    "Prosumer-v0": Registration(*_PROSUMER, "Batteries on a 14-bus grid"),
+    "ProsumerCongested-v0": Registration(
+        *_PROSUMER, "The same, with congested lines", {"grid": "ieee14-congested"}
+    ),
+    "ProsumerShocks-v0": Registration(
+        *_PROSUMER, "The same, with random shocks", {"shock_rate": 0.1}
+    ),
+    "ProsumerContinuing-v0": Registration(
+        *_CONTINUING, "The same, day after day; not a benchmark task", in_benchmark=False
+    ),
+    "EVCharging-v0": Registration(*_EV, "Cars charge under a rising price"),
 }
 
 
 def tasks() -> list[str]:
     """The ids of the benchmark tasks."""
-    return list(REGISTRY)
+    return [task for task, entry in REGISTRY.items() if entry.in_benchmark]
 
 
 def task_id(name: str) -> str:
@@ -57,6 +85,26 @@ def game(task: str, /, **parameters: Any) -> Any:
 
     entry = REGISTRY[task_id(task)]
     return game_with_demand(resolve_name(entry.rules), {**entry.parameters, **parameters})
+
+
+def changed_parameters(task: str, made: "AnyGame") -> dict[str, Any]:
+    """The plain values with which `game(task, ...)` makes this game again, and no more."""
+    values, usual = made.parameters(), game(task).parameters()
+    changed = {name: value for name, value in values.items() if value != usual[name]}
+    # A default that depends on other parameters must be given, even where it has its usual value.
+    return changed if game(task, **changed) == made else values
+
+
+@lru_cache(maxsize=16)
+def nearest_task(made: "AnyGame") -> str | None:
+    """The id with these rules whose own parameters the game keeps most of, if there is one."""
+    kept, values = {}, made.parameters()
+    for task, entry in REGISTRY.items():
+        if entry.rules == f"{type(made).__module__}:{type(made).__name__}":
+            usual = game(task).parameters()
+            same = [values[name] == usual[name] for name in entry.parameters]
+            kept[task] = (sum(same), -len(same))
+    return max(kept, key=kept.__getitem__, default=None)
 
 
 def as_game(game_or_id: "AnyGame | str") -> "AnyGame":

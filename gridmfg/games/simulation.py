@@ -41,11 +41,14 @@ class Simulation:
     ) -> None:
         game.check_concept(concept)
         check_limit("agents", markets * agents)
+        if crowd is None:
+            game.check_agents(agents)
         self.game = game
         self.shape = (markets, agents)
         self.crowd = crowd
         self.concept = concept
         self.steps_taken = 0
+        self.finished = False
         self.agents: Any = None
         self.market: Any = None
 
@@ -54,15 +57,15 @@ class Simulation:
         return self.agents is not None
 
     @property
-    def finished(self) -> bool:
-        return self.steps_taken == self.game.steps
+    def flags(self) -> tuple[bool, bool]:
+        """Terminated, and truncated."""
+        return self.finished and not self.game.continuing, self.finished and self.game.continuing
 
     def reset(self, rng: np.random.Generator) -> None:
         if self.crowd is not None:
             self.crowd.reset(self.shape[0], rng)
-        self._enter(
-            0, self.game.first_agents(self.shape, rng), self.game.first_market(self.shape[0])
-        )
+        agents = self.game.first_agents(self.shape, rng)
+        self._enter(0, agents, self.game.first_market(self.shape[0]))
 
     def observe(self) -> Array:
         """(markets * agents, d) float32."""
@@ -76,16 +79,18 @@ class Simulation:
             clearing = game.clear(*state, actions)
         else:
             clearing = self.crowd.clear(step, self.market, rng)
-        agents, cost, info = game.settle(*state, actions, clearing, rng)
+        agents, reward, info = game.settle(*state, actions, clearing, rng)
         if self.concept != "nash":
-            cost = cost + game.externality(self.concept, *state, actions, clearing)
+            reward -= game.externality(self.concept, *state, actions, clearing)
         self._enter(step + 1, agents, game.next_market(step, self.market, clearing, rng))
         if self.finished:
-            cost = cost + game.final_cost(agents)
-        return Outcome(-cost.reshape(-1), info, clearing)
+            reward -= game.final_cost(agents)
+        return Outcome(reward.reshape(-1), info, clearing)
 
     def per_agent(self, values: Array) -> Array:
-        """A new array (markets * agents,) from one that broadcasts to (markets, agents)."""
+        """An array (markets * agents,) for the caller to keep, from one of `Outcome.info`."""
+        if values.shape[1] > 1:  # What differs by agent is made for `info` alone.
+            return values.reshape(-1)
         spread = np.empty(self.shape, dtype=values.dtype)
         spread[...] = values
         return spread.reshape(-1)
@@ -94,3 +99,27 @@ class Simulation:
         if self.crowd is None:
             market = self.game.with_sample_means(step, market, agents)
         self.steps_taken, self.agents, self.market = step, agents, market
+        self.finished = step == self.game.steps
+
+
+class Tape:
+    """A recorded episode, which serves as a crowd."""
+
+    def __init__(self) -> None:
+        self.markets: list[Any] = []
+        self.clearings: list[Clearing] = []
+
+    def reset(self, markets: int, rng: np.random.Generator) -> None:
+        """There is nothing to draw."""
+
+    def clear(self, step: int, market: Any, rng: np.random.Generator) -> Clearing:
+        return self.clearings[step]
+
+
+class Replay(Simulation):
+    """Agents who move no price, in the markets on the tape."""
+
+    crowd: Tape
+
+    def _enter(self, step: int, agents: Any, market: Any) -> None:
+        super()._enter(step, agents, self.crowd.markets[step])

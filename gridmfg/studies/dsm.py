@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from gridmfg.arrays import Array
 from gridmfg.baselines.dsm.players import best_deviation
 from gridmfg.baselines.solving import solve
-from gridmfg.games.dsm import DemandResponse
+from gridmfg.games.dsm.game import DemandResponse
 from gridmfg.games.simulation import Simulation
 from gridmfg.policies import act
 from gridmfg.studies.report import Progress, Report, Table, panels, shared_legend

@@ -1,12 +1,13 @@
 """What a study hands back, and the look that its figures share."""
 
-import csv
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
+
+from gridmfg.files import csv_text, write_atomically
 
 Progress = Callable[[int, int], object]
 
@@ -21,8 +22,7 @@ class Table:
     rows: Sequence[Sequence[str | float]]
 
     def save(self, folder: Path) -> None:
-        with (folder / f"{self.name}.csv").open("w", newline="", encoding="utf-8") as file:
-            csv.writer(file).writerows([self.header, *self.rows])
+        write_atomically(folder / f"{self.name}.csv", csv_text([self.header, *self.rows]))
 
     def rounded(self) -> list[list[str]]:
         return [

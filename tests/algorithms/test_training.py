@@ -6,9 +6,25 @@ import pytest
 import torch
 
 import gridmfg
+from gridmfg.algorithms.registry import LEARNERS, TRACKS
+from gridmfg.baselines.solving import baseline_of
+from gridmfg.games.simulation import Simulation
 
 TASK = "PriceFormation-v0"
-SEEN = np.random.default_rng(0).random((5, 4), dtype=np.float32)
+SIMULATING = "mfq", "ppo", "fp-ppo", "beliefs"
+
+
+def playable(learners):
+    return [
+        (x, task)
+        for x in learners
+        for task in gridmfg.tasks()
+        if LEARNERS[x].plays(gridmfg.game(task))
+    ]
+
+
+def first_observations(task):
+    return gridmfg.population_env(task, agents=14).reset(seed=0)[0]
 
 
 @pytest.mark.parametrize("task", gridmfg.tasks())
@@ -16,32 +32,105 @@ def test_fictitious_play_reaches_the_equilibrium(task):
     assert gridmfg.score(task, gridmfg.train("fp", task)).exploitability.normalized <= 1e-4
 
 
-def test_ppo_reaches_the_equilibrium_within_the_budget():
-    policy = gridmfg.train("ppo", TASK, steps=2_000_000, seed=0)
-    assert gridmfg.score(TASK, policy).exploitability.normalized <= 1e-2
+@pytest.mark.parametrize("task", ["EVCharging-v0", "DSM-v0"])
+@pytest.mark.parametrize("track", ["response", "planner"])
+def test_fictitious_play_closes_each_tracks_gap(task, track):
+    score = gridmfg.score(task, gridmfg.train("fp", task, track=track))
+    assert getattr(score, TRACKS[track]).normalized <= 1e-4
 
 
-def test_a_seed_fixes_ppo_and_global_state_is_put_back():
+def test_undamped_best_responses_diverge_and_damping_cures_it():
+    undamped, damped = (gridmfg.train("fixed-point", TASK, damping=x) for x in (0, 0.8))
+    assert gridmfg.score(TASK, undamped).exploitability.normalized > 1
+    assert gridmfg.score(TASK, damped).exploitability.normalized < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("learner", "task", "target"),
+    [("ppo", TASK, 1e-2), ("mfq", "EVCharging-v0", 1e-2), ("beliefs", "Prosumer-v0", 1e-2)],
+)
+def test_learners_reach_the_equilibrium_within_the_budget(learner, task, target):
+    policy = gridmfg.train(learner, task, steps=2_000_000, seed=0)
+    assert gridmfg.score(task, policy).exploitability.normalized <= target
+
+
+@pytest.mark.parametrize(("learner", "track"), [("fp-ppo", "equilibrium"), ("mfq", "response")])
+def test_a_short_run_learns(learner, track):
+    policy = gridmfg.train(learner, "EVCharging-v0", 300_000, track=track)
+    assert getattr(gridmfg.score("EVCharging-v0", policy), TRACKS[track]).normalized < 0.05
+
+
+def test_on_the_planner_track_a_learner_beats_the_equilibrium():
+    policy = gridmfg.train("mfq", "EVCharging-v0", track="planner")
+    assert gridmfg.score("EVCharging-v0", policy).cost < gridmfg.solve("EVCharging-v0").cost - 0.08
+
+
+@pytest.mark.parametrize(("learner", "task"), playable(SIMULATING))
+def test_no_baseline_is_called_and_every_simulated_step_is_counted(learner, task, monkeypatch):
+    def refuse(*arguments, **options):
+        raise AssertionError("the learner reached a baseline")
+
+    def counting(simulation, actions, rng, step=Simulation.step):
+        simulated.append(actions.size)
+        return step(simulation, actions, rng)
+
+    # Every baseline is made by `baseline_of`, from a class that it finds by name.
+    monkeypatch.setattr("gridmfg.baselines.solving.resolve_name", refuse)
+    baseline_of.cache_clear()
+    monkeypatch.setattr(Simulation, "step", counting)
+    simulated, checkpoints = [], []
+    policy = gridmfg.train(learner, task, 9000, callback=checkpoints.append)
+    assert 4000 < checkpoints[-1].steps == sum(simulated) <= 9000
+    assert checkpoints[-1].policy is policy
+    with pytest.raises(AssertionError, match="reached a baseline"):
+        gridmfg.train(learner, task, 9000, track="response")
+
+
+@pytest.mark.parametrize("learner", SIMULATING)
+def test_a_seed_fixes_training_and_global_state_is_put_back(learner):
     def states():
         numpy_state = np.random.get_state()  # noqa: NPY002
         return pickle.dumps((random.getstate(), numpy_state, torch.get_rng_state().tolist()))
 
-    before = states()
-    first, again, other = (gridmfg.train("ppo", TASK, 5000, seed)(SEEN) for seed in (1, 1, 2))
+    before, seen = states(), first_observations("Prosumer-v0")
+    first, again, other = (
+        gridmfg.train(learner, "Prosumer-v0", 3000, seed)(seen) for seed in (1, 1, 2)
+    )
     assert states() == before
     assert np.array_equal(first, again)
     assert not np.array_equal(first, other)
 
 
-@pytest.mark.parametrize("steps", [96, 1000, 30_000])
-def test_ppo_keeps_to_its_budget_and_checkpoints_stay_as_they_were(steps):
-    seen = []
-    policy = gridmfg.train(
-        "ppo", TASK, steps, callback=lambda at: seen.append((at, at.policy(SEEN)))
-    )
-    assert steps / 2 < seen[-1][0].steps <= steps
-    assert seen[-1][0].policy is policy
-    assert all(np.array_equal(at.policy(SEEN), then) for at, then in seen)
+@pytest.mark.parametrize("learner", ["mfq", "ppo", "fp-ppo"])
+def test_ctrl_c_returns_the_latest_checkpoint_as_it_was(learner):
+    def interrupt(checkpoint):
+        kept.append((checkpoint.policy, checkpoint.policy(seen)))
+        if checkpoint.iteration == 3:
+            raise KeyboardInterrupt
+
+    kept, seen = [], first_observations(TASK)
+    with pytest.warns(UserWarning, match="iteration 3 of"):
+        assert gridmfg.train(learner, TASK, callback=interrupt, agents=16) is kept[-1][0]
+    assert all(np.array_equal(policy(seen), then) for policy, then in kept)
+
+
+def test_progress_and_tensorboard(tmp_path, capsys):
+    gridmfg.train("mfq", TASK, 5000, progress=True, tensorboard=tmp_path)
+    assert "100%" in capsys.readouterr().err
+    assert b"episode reward" in next(tmp_path.glob("events.*")).read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("learner", "task", "settings"),
+    [
+        ("ppo", TASK, {"learning_rate": 1e30}),
+        ("mfq", TASK, {"learning_rate": 1e30}),
+        ("fixed-point", "DSM-v0", {"damping": 0}),
+    ],
+)
+def test_a_run_that_diverges_stops_and_says_so(learner, task, settings):
+    with pytest.raises(gridmfg.NotConverged, match="diverged to NaN in iteration"):
+        gridmfg.train(learner, task, 50_000, **settings)
 
 
 @pytest.mark.parametrize(
@@ -49,9 +138,11 @@ def test_ppo_keeps_to_its_budget_and_checkpoints_stay_as_they_were(steps):
     [
         ("pppo", {}, "did you mean 'ppo'"),
         ("fp", {"iteration": 3}, "did you mean 'iterations'"),
+        ("fp", {"track": "planer"}, "did you mean 'planner'"),
         ("ppo", {"learning_rate": -1}, "learning_rate"),
-        ("ppo", {"steps": 50}, "steps at least 96"),
+        ("ppo", {"steps": 50}, "steps must be at least 96"),
         ("ppo", {"seed": -1}, "seed"),
+        ("beliefs", {}, "prosumer tasks"),
     ],
 )
 def test_bad_input_is_named(learner, arguments, complaint):

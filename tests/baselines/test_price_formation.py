@@ -207,7 +207,7 @@ def test_a_random_policys_error_bar_covers_the_truth():
 
 def test_blending_responses_moves_prices_as_their_mixture_does():
     game = gridmfg.game(TASK, **UNUSUAL)
-    first, second = (baseline_of(game).best_response(policy) for policy in (idle, curved))
+    first, second = (baseline_of(game).best_response(policy).policy for policy in (idle, curved))
     mixed = gridmfg.score(game, gridmfg.Mixture([first, second], [0.7, 0.3])).price
     np.testing.assert_allclose(
         gridmfg.score(game, first.blend(second, 0.3)).price, mixed, atol=1e-6

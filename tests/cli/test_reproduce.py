@@ -4,6 +4,8 @@ from pathlib import Path
 import pytest
 
 import gridmfg
+from gridmfg.studies import prosumer
+from gridmfg.studies.price_formation import FLEET, calibrated, demand_driven
 
 
 def rows(path):
@@ -27,3 +29,34 @@ def test_an_unknown_study_names_the_nearest(command):
     done = command("reproduce", "dms")
     assert done.code == 2
     assert "'dsm'" in done.err
+
+
+def test_price_formation(command):
+    assert command("reproduce", "price-formation", "--out", "out").code == 0
+    without, driven, cleared = rows("out/prices.csv")
+    assert float(cleared["largest imbalance"]) == 0 < float(driven["largest imbalance"])
+    assert float(cleared["highest"]) < float(without["highest"])
+
+
+def test_the_fitted_wear_cost_is_known_for_a_linear_price():
+    slope = 3.0
+    _, price = demand_driven(lambda consumption: slope * consumption / FLEET - 15)
+    game = calibrated(price)
+    assert game.wear_cost == pytest.approx(slope / (1 + slope))
+    assert gridmfg.solve(game).price == pytest.approx(price)
+
+
+def test_ev_charging(command):
+    assert command("reproduce", "ev-charging", "--out", "out").code == 0
+    assert all(float(row["bounds hold"]) >= 0.95 for row in rows("out/robust.csv"))
+    assert all(float(row["residual"]) <= 1e-6 for row in rows("out/wardrop.csv"))
+
+
+def test_prosumer(command, monkeypatch):
+    monkeypatch.setattr(prosumer, "QUICK", prosumer.Size(14 * 40, 30, 2))
+    assert command("reproduce", "prosumer", "--out", "out").code == 0
+    warned, unwarned, no_storage = (float(row["ours"]) for row in rows("out/volatility.csv"))
+    assert max(warned, unwarned) < no_storage
+    learnt, _, idle = ([float(x) for x in list(row.values())[1:]] for row in rows("out/costs.csv"))
+    assert learnt[0] < idle[0]
+    assert learnt[1] < idle[1] / 4

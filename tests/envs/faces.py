@@ -8,6 +8,12 @@ import numpy as np
 
 import gridmfg
 
+SHORTER = {"ProsumerContinuing-v0": {"days": 2}}
+
+
+def game_of(task):
+    return gridmfg.game(task, **SHORTER.get(task, {})) if isinstance(task, str) else task
+
 
 class Step(NamedTuple):
     observations: np.ndarray
@@ -21,7 +27,7 @@ class Single:
     sets_price = False
 
     def __init__(self, task, rows=None, **options):
-        self.env = gym.make(f"gridmfg/{task}", **options)
+        self.env = gym.make(f"gridmfg/{task}", **SHORTER.get(task, {}), **options)
         self.rows = 1
         self.spaces = self.env.observation_space, self.env.action_space
 
@@ -46,7 +52,7 @@ class Copies:
         self.spaces = self.env.single_observation_space, self.env.single_action_space
 
     def make(self, task, rows, **options):
-        return gym.make_vec(f"gridmfg/{task}", num_envs=rows, **options)
+        return gym.make_vec(f"gridmfg/{task}", num_envs=rows, **SHORTER.get(task, {}), **options)
 
     def reset(self, seed=None):
         return self.env.reset(seed=seed)[0]
@@ -62,14 +68,14 @@ class Population(Copies):
     sets_price = True
 
     def make(self, task, rows, **options):
-        return gridmfg.population_env(task, agents=rows, **options)
+        return gridmfg.population_env(game_of(task), agents=rows, **options)
 
 
 class Sb3:
     sets_price = True
 
     def __init__(self, task, rows=28, **options):
-        self.env = gridmfg.sb3_env(gridmfg.population_env(task, agents=rows, **options))
+        self.env = gridmfg.sb3_env(gridmfg.population_env(game_of(task), agents=rows, **options))
         self.rows = rows
         self.spaces = self.env.observation_space, self.env.action_space
 
@@ -94,7 +100,7 @@ class Parallel:
     make = staticmethod(gridmfg.parallel_env)
 
     def __init__(self, task, rows=28, **options):
-        self.env = self.make(task, agents=rows, **options)
+        self.env = self.make(game_of(task), agents=rows, **options)
         self.rows = rows
         self.spaces = self.env.observation_space("agent_0"), self.env.action_space("agent_0")
 

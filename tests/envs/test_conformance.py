@@ -30,6 +30,7 @@ from tests.envs.faces import (
     Population,
     Single,
     fingerprint,
+    game_of,
     play,
     seeded_episode,
     wobble,
@@ -49,13 +50,13 @@ def make(request, task):
 
 
 def test_gymnasium_and_sb3_checkers(task):
-    check_env(gym.make(f"gridmfg/{task}").unwrapped)
-    sb3_check_env(gym.make(f"gridmfg/{task}"))
+    check_env(Single(task).env.unwrapped)
+    sb3_check_env(Single(task).env)
 
 
 def test_pettingzoo_checkers(task):
-    parallel = partial(gridmfg.parallel_env, task, agents=14)
-    turns = partial(gridmfg.aec_env, task, agents=14)
+    parallel = partial(gridmfg.parallel_env, game_of(task), agents=14)
+    turns = partial(gridmfg.aec_env, game_of(task), agents=14)
     parallel_api_test(parallel(), num_cycles=120)
     parallel_seed_test(parallel)
     api_test(turns(), num_cycles=120)
@@ -64,7 +65,7 @@ def test_pettingzoo_checkers(task):
 
 
 def test_supersuit_recipe_trains(task):
-    env = supersuit.pettingzoo_env_to_vec_env_v1(gridmfg.parallel_env(task, agents=14))
+    env = supersuit.pettingzoo_env_to_vec_env_v1(gridmfg.parallel_env(game_of(task), agents=14))
     env = supersuit.concat_vec_envs_v1(env, 2, base_class="stable_baselines3")
     model = PPO("MlpPolicy", env, n_steps=100, batch_size=1400, n_epochs=1)
     before = model.policy.parameters_to_vector()
@@ -155,7 +156,7 @@ def test_what_is_returned_and_given_is_never_shared(make):
 
 
 def test_actions_are_a_symmetric_box_with_an_optimum_of_order_one(make, task):
-    space, game = make().spaces[1], gridmfg.game(task)
+    space, game = make().spaces[1], game_of(task)
     assert space == gym.spaces.Box(-game.max_action, game.max_action, (1,), np.float32)
     assert 0.05 < np.abs(gridmfg.solve(game).mean_action).max() < 5
 
@@ -179,13 +180,15 @@ def test_a_bad_action_raises_and_changes_nothing(make, spoil, complaint):
 
 
 def test_the_horizon_terminates_and_time_is_observed(make, task):
-    face, game = make(), gridmfg.game(task)
+    face, game = make(), game_of(task)
     played = play(face, face.reset(0))
     assert len(played) == game.steps
-    assert played[-1].terminated.all()
-    assert not played[-1].truncated.any()
+    assert (played[-1].terminated != game.continuing).all()
+    assert (played[-1].truncated == game.continuing).all()
     times = [step.observations[0, game.observation_names.index("time")] for step in played]
-    np.testing.assert_allclose(times, np.arange(1, game.steps + 1) / game.steps, rtol=1e-6)
+    taken = np.arange(1, game.steps + 1)
+    expected = taken % 24 / 24 if game.continuing else taken / game.steps
+    np.testing.assert_allclose(times, expected, rtol=1e-6)
 
 
 @pytest.mark.parametrize("kind", [Copies, Population])
@@ -197,13 +200,13 @@ def test_vector_envs_reset_on_the_next_step_as_they_declare(kind, task):
     restart = face.step(face.env.action_space.sample())
     assert not restart.observations[:, 0].any()
     assert not restart.rewards.any()
-    assert not restart.terminated.any()
-    assert len(play(face, restart.observations)) == gridmfg.game(task).steps
+    assert not (restart.terminated | restart.truncated).any()
+    assert len(play(face, restart.observations)) == game_of(task).steps
 
 
 def test_simulated_cost_of_the_exact_policy_is_the_exact_cost(make, task):
-    game, truth = gridmfg.game(task), gridmfg.solve(task)
-    rows = {Copies: 8000}.get(make.func, 140)
+    game, truth = game_of(task), gridmfg.solve(game_of(task))
+    rows = {Copies: 8000, Population: 1400 * game.least_agents}.get(make.func, 140)
     face = make(rows=rows)
     episodes = {Copies: 1, Single: 150}.get(make.func, 20)
     totals = np.array(
@@ -215,7 +218,8 @@ def test_simulated_cost_of_the_exact_policy_is_the_exact_cost(make, task):
     # Players in one market share its noise, so only whole episodes are independent.
     samples = totals.mean(axis=1) if face.sets_price else totals.ravel()
     stderr = samples.std(ddof=1) / np.sqrt(len(samples))
-    finite_market = abs(truth.cost) / rows if face.sets_price else 0
+    # Each bus is a market of its own where lines bind.
+    finite_market = abs(truth.cost) * game.least_agents / rows if face.sets_price else 0
     assert abs(samples.mean() - truth.cost) < 4 * stderr + finite_market, game
 
 

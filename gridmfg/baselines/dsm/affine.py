@@ -11,10 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from gridmfg.arrays import Array
-from gridmfg.baselines.feedback import TablePolicy
 from gridmfg.baselines.forms import affine_form
 from gridmfg.baselines.riccati import Riccati
-from gridmfg.games.dsm import DemandResponse, Market
+from gridmfg.games.dsm.game import DemandResponse
+from gridmfg.games.dsm.rules import Market
+from gridmfg.kernels import kernel
+from gridmfg.tables import TablePolicy
 
 ONE, DEMAND, BACKLOG, MEAN_DEMAND, MEAN_BACKLOG = range(5)
 UNIT = np.eye(5)
@@ -44,13 +46,18 @@ class Optimum(NamedTuple):
     stiffness: Array
 
 
-def mean_action_in(table: Array, step: int, market: Market) -> Array:
-    """(markets, 1) when infinitely many homes play the table."""
-    row = (table[step] @ AVERAGING)[market.left]
-    state = (
-        row[..., MEAN_DEMAND] * market.mean_demand + row[..., MEAN_BACKLOG] * market.mean_backlog
-    )
-    return np.asarray(row[..., ONE] + state)
+@kernel
+def mean_action_in(table: Array, step: int, left: Array, demand: Array, backlog: Array) -> Array:
+    """(markets, 1) when infinitely many homes, of this mean demand and backlog, play the table."""
+    actions = np.empty(left.shape)
+    for market in range(len(left)):
+        now = left[market, 0]
+        actions[market, 0] = (
+            table[step, now, ONE]
+            + (table[step, now, DEMAND] + table[step, now, MEAN_DEMAND]) * demand[market, 0]
+            + (table[step, now, BACKLOG] + table[step, now, MEAN_BACKLOG]) * backlog[market, 0]
+        )
+    return actions
 
 
 class AffineModel:
@@ -128,10 +135,10 @@ class AffineModel:
         own = np.outer(per_factor / demand, UNIT[DEMAND]) - np.outer(self.own.gain, UNIT[BACKLOG])
         return np.asarray(own - own @ AVERAGING)[:, np.newaxis]
 
-    def best_response(self, crowd: Array) -> Array:
+    def best_response(self, crowd: Array, concept: str = "nash") -> Array:
         """The table that does best against the table `crowd`, knowing only the present."""
         game = self.game
-        price, reaction = self._marginal_price("nash")
+        price, reaction = self._marginal_price(concept)
         price += reaction * (crowd @ AVERAGING)
         price[..., DEMAND] += game.demand_charge
         motion, table = self._motion(self.idle, crowd), np.empty_like(price)

@@ -1,16 +1,16 @@
 """The demand-side contract's ground truth, put together."""
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from gridmfg.arrays import Array
-from gridmfg.baselines.base import Baseline, Estimate, Measurement, Solution, action_size
+from gridmfg.baselines.base import Baseline, Estimate, Measurement, Solution
 from gridmfg.baselines.dsm import exact
 from gridmfg.baselines.dsm.affine import AffineModel, HomeFeedback, Optimum
 from gridmfg.baselines.dsm.crowds import AffineCrowd, SampledCrowd
 from gridmfg.baselines.dsm.sampling import Draws, Sampler
-from gridmfg.games.dsm import DemandResponse
+from gridmfg.games.dsm.game import DemandResponse
 from gridmfg.policies import Mixture, Policy, as_mixture, idle
 
 PAIRS = 768
@@ -23,7 +23,7 @@ class DemandResponseBaseline(Baseline):
         self.game = game
         self.model = AffineModel(game)
         self._solutions: dict[str, Solution] = {}
-        self._controls: dict[int, tuple[Sampler, list[Draws]]] = {}
+        self._control_errors = lru_cache(maxsize=2)(self._draw_controls)
 
     @cached_property
     def optima(self) -> dict[str, Optimum]:
@@ -35,16 +35,23 @@ class DemandResponseBaseline(Baseline):
             self._solutions[concept] = exact.evaluate(self.model, table, concept)
         return self._solutions[concept]
 
-    def measure(self, population: Mixture, seed: int) -> Measurement:
+    def measure(self, population: Mixture, seed: int, share: float = 1.0) -> Measurement:
         table = self._unclipped_table(population)
-        return self._sampled(population, seed) if table is None else self.measure_table(table)
+        if table is not None:
+            return self.measure_table(table)
+        return self._sampled(population, seed, round(share * PAIRS))
+
+    def measure_roughly(self, population: Mixture) -> Measurement:
+        return self.measure(population, seed=0, share=1 / 8)
 
     def measure_table(self, table: Array) -> Measurement:
         return exact.measure(self.model, table, self.optima["nash"].table, self.optima["planner"])
 
-    def best_response(self, population: HomeFeedback | Policy) -> HomeFeedback:
+    def best_response(self, population: Policy, concept: str = "nash") -> HomeFeedback:
         crowd = population.coefficients if isinstance(population, HomeFeedback) else self.model.idle
-        return HomeFeedback(self.model.best_response(crowd), len(self.game.observation_names))
+        return HomeFeedback(
+            self.model.best_response(crowd, concept), len(self.game.observation_names)
+        )
 
     def crowd(self, population: Mixture) -> AffineCrowd | SampledCrowd:
         table = self._unclipped_table(population)
@@ -62,12 +69,11 @@ class DemandResponseBaseline(Baseline):
         if policy.coefficients.shape != self.model.idle.shape:
             return None
         with np.errstate(over="ignore", invalid="ignore"):
-            outcome = exact.evaluate(self.model, policy.coefficients, "nash")
-            size = action_size(outcome.mean_action, outcome.action_std)
+            size = exact.evaluate(self.model, policy.coefficients, "nash").largest_action
         return policy.coefficients if size <= self.game.max_action else None
 
-    def _sampled(self, population: Mixture, seed: int) -> Measurement:
-        sampler, errors = self._control_errors(seed)
+    def _sampled(self, population: Mixture, seed: int, pairs: int) -> Measurement:
+        sampler, errors = self._control_errors(seed, pairs)
         draws = Draws(*map(_controlled, sampler.draw(population, HOMES), *errors))
         exploitability, regret, planner_loss, aggregator_loss = map(_estimate, draws[:4])
         flexible = 1 - self.game.standard_share
@@ -83,16 +89,14 @@ class DemandResponseBaseline(Baseline):
             price_error=float(np.sqrt(max(draws.squared_price_error.mean(), 0))),
         )
 
-    def _control_errors(self, seed: int) -> tuple[Sampler, list[Draws]]:
+    def _draw_controls(self, seed: int, pairs: int) -> tuple[Sampler, list[Draws]]:
         """By how much this seed's draws miss the known figures of idling and of the equilibrium."""
-        if seed not in self._controls:
-            sampler = Sampler(self.model, self.optima, PAIRS, seed)
-            nash = HomeFeedback(self.optima["nash"].table, len(self.game.observation_names))
-            errors = [self._error(sampler, idle, self.model.idle, HOMES)]
-            if self._unclipped_table(as_mixture(nash)) is not None:
-                errors.append(self._error(sampler, nash, nash.coefficients, homes=0))
-            self._controls = {seed: (sampler, errors)}
-        return self._controls[seed]
+        sampler = Sampler(self.model, self.optima, pairs, seed)
+        nash = HomeFeedback(self.optima["nash"].table, len(self.game.observation_names))
+        errors = [self._error(sampler, idle, self.model.idle, HOMES)]
+        if self._unclipped_table(as_mixture(nash)) is not None:
+            errors.append(self._error(sampler, nash, nash.coefficients, homes=0))
+        return sampler, errors
 
     def _error(self, sampler: Sampler, policy: Policy, table: Array, homes: int) -> Draws:
         known = self.measure_table(table)

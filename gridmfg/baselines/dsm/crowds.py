@@ -7,7 +7,8 @@ import numpy as np
 
 from gridmfg.arrays import Array
 from gridmfg.baselines.dsm.affine import mean_action_in
-from gridmfg.games.dsm import DemandResponse, Market, Tariff
+from gridmfg.games.dsm.game import DemandResponse
+from gridmfg.games.dsm.rules import Market, Tariff
 from gridmfg.policies import Mixture, Policy, act
 
 LEAST_HOMES = 4
@@ -83,7 +84,7 @@ class AffineCrowd:
         """The market's own means are all the state it has."""
 
     def clear(self, step: int, market: Market, rng: np.random.Generator) -> Tariff:
-        return self.game.tariff(step, market, mean_action_in(self.table, step, market))
+        return self.game.market_tariff(step, market, mean_action_in(self.table, step, *market[1:]))
 
 
 class SampledCrowd:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gridmfg.arrays import Array, read_only
-from gridmfg.baselines.base import Estimate, Measurement, Solution
+from gridmfg.baselines.base import Estimate, Measurement, Solution, action_size
 from gridmfg.baselines.dsm.affine import (
     AVERAGING,
     BACKLOG,
@@ -15,7 +15,7 @@ from gridmfg.baselines.dsm.affine import (
     Optimum,
 )
 from gridmfg.baselines.forms import affine_form, quadratic_form
-from gridmfg.games.dsm import Homes, Market, Tariff
+from gridmfg.games.dsm.rules import Homes, Market, Tariff
 
 
 def mean_square(table: Array, moments: Array, weight: Array | float = 1.0) -> Array:
@@ -45,6 +45,7 @@ def evaluate(model: AffineModel, table: Array, concept: str) -> Solution:
     cost = float(np.sum(quadratic_form(flexible, 4) * moments[:-1]) + np.sum(final * moments[-1]))
     standard_cost = float(np.sum(quadratic_form(standard, 4) * moments[:-1]))
     mean_action = mean_value(table, moments)
+    action_std = np.sqrt(np.maximum(mean_square(table, moments) - mean_action**2, 0))
     return Solution(
         concept=concept,
         policy=HomeFeedback(table, len(game.observation_names)),
@@ -52,7 +53,8 @@ def evaluate(model: AffineModel, table: Array, concept: str) -> Solution:
         social_cost=(1 - game.standard_share) * cost + game.standard_share * standard_cost,
         price=read_only(mean_value(_price(model, table), moments)),
         mean_action=read_only(mean_action),
-        action_std=read_only(np.sqrt(np.maximum(mean_square(table, moments) - mean_action**2, 0))),
+        action_std=read_only(action_std),
+        largest_action=action_size(mean_action, action_std),
     )
 
 

@@ -14,7 +14,8 @@ from gridmfg.baselines.dsm.affine import AffineModel
 from gridmfg.baselines.dsm.exact import mean_square
 from gridmfg.baselines.forms import quadratic_form
 from gridmfg.errors import whole_number
-from gridmfg.games.dsm import DemandResponse, Homes, Market
+from gridmfg.games.dsm.game import DemandResponse
+from gridmfg.games.dsm.rules import Homes, Market
 
 # The state, then the player's action. OTHERS_ are the others' means; LIMIT_, an infinite crowd's.
 ONE, DEMAND, BACKLOG, OTHERS_DEMAND, OTHERS_BACKLOG, LIMIT_DEMAND, LIMIT_BACKLOG, ACTION = range(8)

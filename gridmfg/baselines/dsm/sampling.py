@@ -20,7 +20,7 @@ import numpy as np
 from gridmfg.arrays import Array
 from gridmfg.baselines.dsm.affine import BACKLOG, DEMAND, AffineModel, Optimum, mean_action_in
 from gridmfg.baselines.dsm.crowds import AffineCrowd, Play, samples_of, weighted
-from gridmfg.games.dsm import Market, Tariff
+from gridmfg.games.dsm.rules import Market, Tariff
 from gridmfg.policies import Mixture
 
 
@@ -68,7 +68,7 @@ class Sampler:
             spread += self._spread_loss(step, population, plays, mean_backlog, mean_action)
             for concept, loss in losses.items():
                 table, stiffness = self.optima[concept]
-                miss = mean_action - mean_action_in(table, step, market)
+                miss = mean_action - mean_action_in(table, step, *market[1:])
                 loss += self._product(game.dt / 2 * stiffness[step][market.left] * miss, miss)
             backlog_shift = mean_backlog - reference.mean_backlog
             best = reference_tariff.mean_action - self.model.own.gain[step] * backlog_shift

@@ -1,0 +1,125 @@
+"""All that a learner gets: a game, the simulations that its track allows, and a budget."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from gymnasium.vector import VectorEnv, VectorWrapper
+
+from gridmfg.algorithms.twins import Twins
+from gridmfg.arrays import Array
+from gridmfg.envs.episodes import against_crowd
+from gridmfg.envs.vector import MarketsEnv
+from gridmfg.errors import InputError, NotConverged
+from gridmfg.games.base import AnyGame
+from gridmfg.games.simulation import Simulation, Tape
+from gridmfg.policies import Policy, act
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """A learner after one of its iterations.
+
+    Attributes:
+        iteration: Counts from 1 to `iterations`.
+        steps: Agent-steps simulated so far; 0 for a learner that computes with the model.
+        policy: What training would return if it stopped here. Later iterations leave it alone.
+        reward: An agent's mean total in the last whole episode, exploring; None if there was none.
+    """
+
+    iteration: int
+    iterations: int
+    steps: int
+    policy: Policy
+    reward: float | None
+
+
+class Arena:
+    """Counts every agent-step of the simulations that it hands out."""
+
+    def __init__(
+        self,
+        game: AnyGame,
+        track: str,
+        budget: int,
+        seed: int,
+        report: Callable[[Checkpoint], object],
+    ) -> None:
+        self.game, self.track, self.budget, self.seed = game, track, budget, seed
+        self.concept = "planner" if track == "planner" else "nash"
+        self.steps = 0
+        self.reward: float | None = None
+        self.latest: Checkpoint | None = None
+        self._report = report
+
+    def population(self, markets: int, agents: int, episodes: int = 1) -> tuple[int, int]:
+        """These markets, and agents in each, or fewer if the budget does not cover `episodes`."""
+        least = max(2, self.game.least_agents)
+        rows = min(markets * max(agents, least), self.budget // (episodes * self.game.steps))
+        if rows < least:
+            raise InputError(f"steps must be at least {least * episodes * self.game.steps}")
+        markets = min(markets, rows // least)
+        return markets, rows // markets
+
+    def env(self, markets: int, agents: int, twins: bool = False) -> VectorWrapper:
+        """Rows that set their own price, or on the response track take the equilibrium's."""
+
+        def simulation() -> Simulation:
+            if self.track == "response":
+                return against_crowd(self.game, markets * agents, None)
+            return Simulation(self.game, markets, agents, concept=self.concept)
+
+        return self.env_of(simulation, twins)
+
+    def env_of(self, simulation: Callable[[], Simulation], twins: bool) -> VectorWrapper:
+        env = MarketsEnv(simulation())
+        return _Counted(self, Twins(env, MarketsEnv(simulation())) if twins else env)
+
+    def record(
+        self, tape: Tape, policy: Policy, shape: tuple[int, int], rng: np.random.Generator
+    ) -> Array:
+        """Simulate a population onto the tape. Returns all that its agents saw (n, d)."""
+        crowd, seen = Simulation(self.game, *shape), []
+        crowd.reset(rng)
+        tape.markets, tape.clearings = [crowd.market], []
+        while not crowd.finished:
+            seen.append(crowd.observe())
+            outcome = crowd.step(act(policy, seen[-1], self.game.max_action), rng)
+            self.spend(len(outcome.reward))
+            tape.markets.append(crowd.market)
+            tape.clearings.append(outcome.clearing)
+        return np.concatenate(seen)
+
+    def spend(self, steps: int) -> None:
+        self.steps += steps
+        assert self.steps <= self.budget, "the learner has overspent"
+
+    def report(self, iteration: int, iterations: int, policy: Any) -> None:
+        if not all(np.isfinite(array).all() for array in policy.arrays().values()):
+            raise self.diverged()
+        self.latest = Checkpoint(iteration, iterations, self.steps, policy, self.reward)
+        self._report(self.latest)
+
+    def diverged(self) -> NotConverged:
+        iteration = 1 + (self.latest.iteration if self.latest else 0)
+        return NotConverged(
+            f"training diverged to NaN in iteration {iteration}: "
+            "try a lower learning rate, or more damping"
+        )
+
+
+class _Counted(VectorWrapper):
+    def __init__(self, arena: Arena, env: VectorEnv[Any, Any, Any]) -> None:
+        super().__init__(env)
+        self._arena, self._total = arena, 0.0
+
+    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+        if np.isnan(actions).any():
+            raise self._arena.diverged()
+        _, rewards, terminated, truncated, _ = outcome = self.env.step(actions)
+        self._arena.spend(self.num_envs)
+        self._total += float(rewards.mean())
+        if terminated[0] or truncated[0]:
+            self._arena.reward, self._total = self._total, 0.0
+        return outcome

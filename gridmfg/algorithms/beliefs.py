@@ -1,0 +1,166 @@
+"""Each prosumer plans on its own price beliefs, and corrects them by what it pays.
+
+Algorithm 1 of Feng and Liu, "Decentralized Integration of Grid Edge Resources into Wholesale
+Electricity Markets via Mean-field Games". A prosumer knows its own battery and nothing of the grid.
+It solves (23) approximately: one sweep a day from yesterday's values, and one more on a warning.
+"""
+
+from collections.abc import Iterator
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+from pydantic import Field
+from pydantic.dataclasses import dataclass
+
+from gridmfg.algorithms.arena import Arena
+from gridmfg.arrays import Array
+from gridmfg.games.prosumer.game import OWN_OBSERVATIONS
+from gridmfg.games.prosumer.planning import Plan, best_plan
+from gridmfg.games.prosumer.policy import BatteryFeedback
+from gridmfg.games.prosumer.rules import HOURS, SHOCKS
+from gridmfg.tables import interpolate
+from gridmfg.validation import VALIDATED, Count, Fraction, Positive
+
+SURVEYED = 32
+"""Prosumers at each bus whose plans are averaged into the returned policy."""
+
+
+class Diary(NamedTuple):
+    """One day at the buses with storage.
+
+    `price`, the prosumers' mean `bill`, and what each bus's first prosumer `believed` for a day
+    without shocks are (24, sites). `shocked` is (24,).
+    """
+
+    price: Array
+    believed: Array
+    shocked: Array
+    bill: Array
+
+
+@dataclass(frozen=True, kw_only=True, config=VALIDATED)
+class Beliefs:
+    """An iteration is a day. As many prosumers play as the budget allows.
+
+    Args:
+        days: To learn for. The continuing market has its own.
+        learning_rate: δ. A belief moves this far to the price, over the root of its age in days.
+        levels: Of charge, in the dynamic program.
+        initial_spread: First beliefs are uniform within this share of `terminal_value`.
+        warnings: Whether prosumers are told of shocks, and keep beliefs for each kind.
+    """
+
+    days: Count = 100
+    learning_rate: Annotated[Positive, Field(le=1)] = 0.8
+    levels: Annotated[Count, Field(ge=2)] = 100
+    initial_spread: Fraction = 0.15
+    warnings: bool = True
+
+    def learn(self, arena: Arena) -> None:
+        prosumers = Prosumers(self, arena)
+        for day, _ in enumerate(prosumers.live(), start=1):
+            arena.report(day, prosumers.days, prosumers.policy())
+
+
+class Prosumers:
+    """Arrays end in an axis of prosumers, `each` for one bus with storage after another."""
+
+    def __init__(self, settings: Beliefs, arena: Arena) -> None:
+        self.settings, self.seed = settings, arena.seed
+        game: Any = arena.game
+        self.game, sites = game, len(game.sites)
+        episodes = (
+            1
+            if game.continuing
+            else max(1, min(settings.days, arena.budget // (HOURS * max(2, sites))))
+        )
+        self.days = episodes * game.steps // HOURS
+        self.each = arena.population(1, arena.budget, episodes)[1] // sites
+        self.env = arena.env(1, self.each * sites)
+        self.rng, self.bus = (
+            np.random.default_rng([arena.seed, 1]),
+            np.repeat(game.sites, self.each),
+        )
+        # A set of beliefs for no shock, then one for each kind; and the updates that each has had.
+        self.beliefs = np.empty((1 + len(SHOCKS), HOURS, len(self.bus)))
+        self.ages = np.empty((1 + len(SHOCKS), len(self.bus)))
+        self.last_cost = np.zeros((len(self.bus), settings.levels))
+        self._start_afresh(np.arange(len(self.bus)))
+
+    def live(self) -> Iterator[Diary]:
+        seen = self.env.reset(seed=self.seed)[0]
+        for day in range(self.days):
+            if day and not self.game.continuing:
+                seen = self.env.reset()[0]
+            seen, diary = self._day(seen)
+            yield diary
+
+    def policy(self) -> BatteryFeedback:
+        """The mean plan at each bus. Hours after a shock keep that shock's plan."""
+        game, count = self.game, min(self.each, SURVEYED)
+        who = np.flatnonzero(np.arange(len(self.bus)) % self.each < count)
+        scenarios = 4 if game.shock_rate and self.settings.warnings else 1
+        moves = np.zeros((HOURS, scenarios, game.grid.buses, self.settings.levels))
+        for scenario in range(scenarios):
+            plans = self._plan(min(scenario, len(SHOCKS)), who).moves[:, 0]
+            moves[:, scenario, game.sites] = plans.reshape(HOURS, len(game.sites), count, -1).mean(
+                axis=2
+            )
+        return BatteryFeedback.of(moves)
+
+    def _day(self, seen: Array) -> tuple[Array, Diary]:
+        game, rows = self.game, np.arange(len(seen))
+        site = np.searchsorted(game.sites, seen[:, len(OWN_OBSERVATIONS) :].argmax(axis=1))
+        who = site * self.each + rows // len(game.sites)
+        usual = self._plan(0, slice(None))
+        believed, prices = (
+            self.beliefs[0, :, :: self.each].copy(),
+            np.zeros((HOURS, len(game.sites))),
+        )
+        shocked, bill, plans = np.zeros(HOURS, dtype=bool), np.zeros(prices.shape), {0: usual}
+        for hour in range(HOURS):
+            kinds = np.zeros(len(seen), dtype=np.intp)
+            for kind, shock in enumerate(SHOCKS, start=1):
+                warned = seen[:, 2 + kind] * (hour in shock.hours) > 0
+                shocked[hour] |= warned.any()
+                if self.settings.warnings and warned.any():
+                    kinds[warned] = kind
+                    plans[kind] = plans.get(kind) or self._plan(kind, slice(None))
+            moves = np.empty(len(seen))
+            for kind, plan in plans.items():
+                these = kinds == kind
+                moves[these] = interpolate(plan.moves[hour, 0], who[these], seen[these, 1])
+            seen, _, _, _, info = self.env.step(moves[:, np.newaxis] / (self.settings.levels - 1))
+            self._correct(hour, kinds, who, info["price"])
+            if "regenerated" in info:
+                self._start_afresh(who[info["regenerated"]])
+            prices[hour, site] = info["price"]
+            bill[hour] = np.bincount(site, info["bill"], len(game.sites)) / self.each
+        self.ages[0] += 1
+        if game.continuing:
+            self.last_cost = usual.cost[0] - usual.cost[0, :, :1]
+        return seen, Diary(prices, believed, shocked, bill)
+
+    def _correct(self, hour: int, kinds: Array, who: Array, price: Array) -> None:
+        """Equation (22)."""
+        ages, believed = self.ages[kinds, who], self.beliefs[kinds, hour, who]
+        share = self.settings.learning_rate / np.sqrt(ages + 1)
+        self.beliefs[kinds, hour, who] = believed + share * (price - believed)
+        self.ages[kinds, who] = ages + (kinds > 0)
+
+    def _plan(self, kind: int, who: Array | slice) -> Plan:
+        game, price = self.game, self.beliefs[0][:, who].copy()
+        if kind:
+            hours = SHOCKS[kind - 1].hours
+            price[hours] = self.beliefs[kind, hours][:, who]
+        worth, last_cost = game.worth[self.bus[who]], self.last_cost[np.newaxis, who]
+        discount = game.discount if game.continuing else 1.0
+        return best_plan(game.losses, price[np.newaxis], worth, last_cost, discount=discount)
+
+    def _start_afresh(self, who: Array) -> None:
+        usual, spread = self.game.terminal_value[self.bus[who]], self.settings.initial_spread
+        shape = *self.beliefs.shape[:2], len(who)
+        self.beliefs[..., who] = usual * self.rng.uniform(1 - spread, 1 + spread, shape)
+        self.ages[:, who] = 0
+        if self.game.continuing:
+            self.last_cost[who] = -np.outer(usual, np.linspace(0, 1, self.settings.levels))

@@ -1,0 +1,58 @@
+"""Fictitious play with PPO's best responses, and a distilled average.
+
+Laurière et al., "Scalable Deep Reinforcement Learning Algorithms for Mean Field Games".
+"""
+
+from functools import partial
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+from pydantic.dataclasses import dataclass
+
+from gridmfg.algorithms.arena import Arena
+from gridmfg.algorithms.fictitious_play import newest_share
+from gridmfg.algorithms.ppo import SharedPpo, Trainer
+from gridmfg.algorithms.torch_state import own_torch_state
+from gridmfg.games.simulation import Replay, Tape
+from gridmfg.policies import idle
+from gridmfg.validation import VALIDATED, Count, NonNegative, Positive
+
+
+@dataclass(frozen=True, kw_only=True, config=VALIDATED)
+class FictitiousPpo(SharedPpo):
+    """A round simulates the average population, and PPO responds to the prices that it made.
+
+    The responders do not move those prices. They start each round from the last response.
+
+    Args:
+        crowd: Agents in each market who play the average. They count against the budget.
+        updates: PPO's, of one episode each, in a round.
+        recency, max_share: How responses are weighted, as for `fp`.
+    """
+
+    crowd: Count = 64
+    updates: Count = 1
+    recency: NonNegative = 15.0
+    max_share: Annotated[Positive, Field(le=1)] = 0.8
+
+    def learn(self, arena: Arena) -> None:
+        if arena.track == "response":  # The population is frozen already.
+            SharedPpo.learn(self, arena)
+            return
+        game, rng = arena.game, np.random.default_rng([arena.seed, 1])
+        episodes = 1 + self.updates * (1 + self.twins)
+        markets, most = arena.population(self.markets, max(self.agents, self.crowd), episodes)
+        agents, crowd = min(self.agents, most), min(max(self.crowd, game.least_agents), most)
+        rounds = arena.budget // (markets * (crowd + (episodes - 1) * agents) * game.steps)
+        tape, average = Tape(), None
+        replay = partial(Replay, game, markets, agents, crowd=tape, concept=arena.concept)
+        with own_torch_state():
+            trainer = Trainer(self, arena, arena.env_of(replay, self.twins))
+            for done in range(rounds):
+                seen = arena.record(tape, average or idle, (markets, crowd), rng)
+                for _ in range(self.updates):
+                    response = trainer.update(done / rounds)
+                share = newest_share(done + 1, self.recency, self.max_share)
+                average = response if average is None else average.distilled(response, share, seen)
+                arena.report(done + 1, rounds, average)

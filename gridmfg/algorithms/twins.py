@@ -1,0 +1,41 @@
+"""Common random numbers: every agent has a twin who meets the same noise, and explores otherwise.
+
+A twin's surprise does not depend on the agent's action, so taking it away biases no gradient. It
+removes what no action changes, such as the bill for a home's own random demand.
+"""
+
+from typing import Any
+
+import numpy as np
+from gymnasium.vector import VectorEnv
+
+from gridmfg.arrays import Array
+from gridmfg.envs.vector import MarketsEnv
+
+
+def beyond_twin(surprises: Array) -> Array:
+    """Half of each row's difference from its twin's, for (steps, rows)."""
+    return np.asarray((surprises - np.roll(surprises, surprises.shape[1] // 2, axis=1)) / 2)
+
+
+class Twins(VectorEnv[Any, Any, Any]):
+    """The rows of one environment, then of the other."""
+
+    def __init__(self, first: MarketsEnv, second: MarketsEnv) -> None:
+        self._envs, self.metadata = (first, second), first.metadata
+        self.num_envs = 2 * first.num_envs
+        self.single_observation_space = first.single_observation_space
+        self.single_action_space = first.single_action_space
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        super().reset(seed=seed)
+        shared_seed = int(self.np_random.integers(2**63))
+        return np.concatenate([env.reset(seed=shared_seed)[0] for env in self._envs]), {}
+
+    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+        halves = zip(self._envs, actions.reshape(2, -1, 1), strict=True)
+        outcomes = zip(*(env.step(half)[:4] for env, half in halves), strict=True)
+        seen, rewards, terminated, truncated = map(np.concatenate, outcomes)
+        return seen, rewards, terminated, truncated, {}

@@ -1,0 +1,23 @@
+"""Solving a convex program, with its status checked."""
+
+import warnings
+from typing import Any
+
+from gridmfg.errors import NotConverged
+
+
+def minimise(cost: Any, constraints: list[Any], **settings: float) -> float:
+    """The least `cost`, by Clarabel. Variables and constraints then hold values and multipliers."""
+    import cvxpy as cp
+
+    problem = cp.Problem(cp.Minimize(cost), constraints)
+    try:
+        with warnings.catch_warnings():
+            # Clarabel's reduced tolerances still give five digits, and callers check the result.
+            warnings.filterwarnings("ignore", "Solution may be inaccurate")
+            problem.solve(solver=cp.CLARABEL, **settings)
+    except cp.SolverError:
+        raise NotConverged("the convex program's solver stopped on a numerical error") from None
+    if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+        raise NotConverged(f"the convex program was not solved: it is {problem.status}")
+    return float(problem.value)

@@ -1,0 +1,1 @@
+"""EV charging coupled with dispatch (Babonneau, Foguen, Haurie and Malhamé)."""

@@ -1,0 +1,62 @@
+"""A grid with a fleet of cars, and the iteration that both couplings share."""
+
+from collections.abc import Callable
+from typing import Annotated, TypeVar
+
+import numpy as np
+from pydantic import Field
+from pydantic.dataclasses import dataclass
+
+from gridmfg.arrays import Array
+from gridmfg.data.resampling import resample
+from gridmfg.errors import InputError, NotConverged
+from gridmfg.games.ev_charging import EvCharging
+from gridmfg.games.prosumer.parameters import DAILY_SHAPE, AnyGrid, Finite, by_bus
+from gridmfg.validation import VALIDATED, Count, NonNegative, Positive
+
+T = TypeVar("T")
+
+PRICE_CAP = 1000.0
+KILO = 1000.0
+"""Cars are in kW and $/kWh, and the grid in MW and $/MWh."""
+
+
+@dataclass(frozen=True, kw_only=True, config=VALIDATED)
+class Coupling:
+    """The options of both couplings; docs/ev-charging.md describes each."""
+
+    grid: AnyGrid = "ieee14"  # type: ignore[assignment]
+    load: Finite = None  # type: ignore[assignment]
+    cars: Finite = 10_000.0  # type: ignore[assignment]
+    sensitivity: NonNegative = 0.1
+    damping: Annotated[NonNegative, Field(lt=1)] = 0.0
+    tolerance: Positive = 1e-6
+    iterations: Count = 300
+
+    def other_load(self, game: EvCharging) -> Array:
+        """(steps, buses) MW, without the cars."""
+        if self.load is None:
+            return np.outer(resample(DAILY_SHAPE, game.steps), self.grid.load)
+        if self.load.shape != (shape := (game.steps, self.grid.buses)):
+            raise InputError(f"load must have shape {shape}, a row a step, not {self.load.shape}")
+        return self.load
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "cars", by_bus("cars", self.cars, self.grid.buses))
+        if self.cars.min() < 0 or self.cars.max() == 0:
+            raise ValueError("cars must not be negative, and some bus must have some")
+
+    def iterate(self, plan: Array, step: Callable[[Array], tuple[Array, T]]) -> tuple[T, Array]:
+        """Until the plan repeats. Returns what came of that plan, and each iteration's residual."""
+        residuals = []
+        for _ in range(self.iterations):
+            answer, outcome = step(plan)
+            residuals.append(float(np.abs(answer - plan).max()))
+            if residuals[-1] <= self.tolerance:
+                return outcome, np.array(residuals)
+            plan = answer + self.damping * (plan - answer)
+        raise NotConverged(
+            f"the coupling did not converge in {self.iterations} iterations: its residual is "
+            f"{residuals[-1]:.3g}, and the tolerance {self.tolerance:g}. A large fleet can make it "
+            "cycle: raise damping"
+        )

@@ -1,1 +1,0 @@
-"""Ground truth for battery price formation."""

@@ -1,0 +1,224 @@
+"""The one-day tasks: prices from a convex program, certified through the real dispatch.
+
+The program and the certificate share nothing but the game's parameters. Gaps are in $ for each MWh
+of battery, weighted by storage.
+"""
+
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from gridmfg.arrays import Array, read_only
+from gridmfg.baselines.anderson import Anderson
+from gridmfg.baselines.base import Baseline, Figures, Measurement, PriceBelief, Solution, repeated
+from gridmfg.baselines.prosumer.fleet import Fleet, Flow
+from gridmfg.baselines.prosumer.scenarios import Scenarios
+from gridmfg.errors import InputError
+from gridmfg.games.prosumer.game import Prosumer
+from gridmfg.games.prosumer.planning import Plan, best_plan
+from gridmfg.games.prosumer.policy import BatteryFeedback
+from gridmfg.games.prosumer.rules import HOURS, Day, Nodal, storage_cost
+from gridmfg.policies import Mixture, Policy, as_mixture, idle
+
+LEVELS = 1025
+MOST_BATTERIES = 16_384
+"""Over all buses. Up to 32 buses have 512 quantiles each, and larger grids down to 64."""
+CERTIFIED = 1e-4
+"""Normalised exploitability."""
+PROGRAM_QUANTILES = 8, 32
+LARGEST_PROGRAM = 2_000
+"""Batteries, past which the program is not solved again with more quantiles."""
+POLISHING_STEPS = 100
+PATIENCE = 15
+DAMPING = 0.01
+
+
+class _Candidate(NamedTuple):
+    exploitability: float
+    believed: Array
+    policy: BatteryFeedback
+    flow: Flow
+    price: Array
+
+
+class KnownPrices:
+    """A crowd whose clearings are known for each hour, given the shocks that have shown."""
+
+    def __init__(self, clearings: list[Nodal]) -> None:
+        self._clearings = clearings
+
+    def reset(self, markets: int, rng: np.random.Generator) -> None:
+        """There is nothing to draw."""
+
+    def clear(self, step: int, market: Day, rng: np.random.Generator) -> Nodal:
+        clearing = self._clearings[step]
+        if len(clearing.price) == 1:
+            return clearing
+        return Nodal(*[figure.take(market.shocks[:, 0], axis=0) for figure in clearing])
+
+
+class ProsumerBaseline(Baseline):
+    """With `levels`, of the discrete game: charges are that many, and equally likely at first."""
+
+    def __init__(self, game: Prosumer, levels: int | None = None) -> None:
+        self._between_levels, levels = levels is None, levels or LEVELS
+        starts = np.linspace(0, 1, levels)
+        if self._between_levels:
+            quantiles = 2 ** int(np.clip(np.log2(MOST_BATTERIES / len(game.sites)), 6, 9))
+            starts = (np.arange(quantiles) + 0.5) / quantiles
+        self.game, self.scenarios = game, Scenarios(game)
+        self.fleet = Fleet(game, self.scenarios, starts)
+        self._start_levels = np.rint(starts * (levels - 1)).astype(np.intp)
+        self._no_last_cost = np.zeros((len(self.scenarios), game.grid.buses, levels))
+        self._weights = np.outer(self.scenarios.chance, game.storage / game.storage.sum())
+
+    def solve(self, concept: str) -> Solution:
+        """Agents take prices as given, so the equilibrium is also the planner's optimum."""
+        found, flow = self._equilibrium, self._equilibrium.flow
+        mean_action = self._expected(flow.action)
+        return Solution(
+            concept=concept,
+            policy=found.policy,
+            cost=self._cost(flow, found.price),
+            social_cost=self._social_cost(flow),
+            price=read_only(self._expected(found.price)),
+            mean_action=read_only(mean_action),
+            action_std=read_only(
+                np.maximum(self._expected(flow.square) - mean_action**2, 0) ** 0.5
+            ),
+            largest_action=flow.largest_action,
+        )
+
+    def measure(self, population: Mixture, seed: int) -> Measurement:
+        """By quadrature over every scenario, so `seed` is not used."""
+        (exploitability, regret, social_gap, cost), price = repeated(partial(self._run, population))
+        error = float(np.sqrt(self._expected((price - self._equilibrium.price) ** 2).mean()))
+        return Measurement(exploitability, regret, social_gap, cost, self._expected(price), error)
+
+    def exploitability(self, population: Mixture) -> float:
+        flow = self.fleet.flow(population, self.game.max_action)
+        return self._loss(flow, self._price(flow))
+
+    def best_response(self, population: Policy, concept: str = "nash") -> PriceBelief:
+        flow = self.fleet.flow(as_mixture(population), self.game.max_action)
+        return PriceBelief(self._price(flow), self._respond)
+
+    def crowd(self, population: Mixture) -> KnownPrices:
+        flow = self.fleet.flow(population, self.game.max_action)
+        dispatch, shape = self.fleet.dispatch(flow.drawn), (len(self.scenarios), HOURS, -1)
+        figures = dispatch.lmp, flow.action, dispatch.shed.sum(axis=1), dispatch.spilled.sum(axis=1)
+        by_hour = (figure.reshape(shape).swapaxes(0, 1).copy() for figure in figures)
+        return KnownPrices([Nodal(*each) for each in zip(*by_hour, strict=True)])
+
+    def caveat(self) -> str | None:
+        if self._certified(self._equilibrium):
+            return None
+        return (
+            "the equilibrium is not certified: its exploitability is "
+            f"{self._equilibrium.exploitability:.2e}, against {self._idle_gap:.2e} for the idle "
+            "policy. It sits where prices or plans jump, as they do with linear generator costs, "
+            "shed load or lossless batteries: raise cost_rise, lower the load or add losses"
+        )
+
+    @cached_property
+    def _idle_gap(self) -> float:
+        return self.exploitability(as_mixture(idle))
+
+    @cached_property
+    def _equilibrium(self) -> _Candidate:
+        from gridmfg.baselines.prosumer.program import equilibrium_prices
+
+        found = []
+        for quantiles in PROGRAM_QUANTILES:
+            price = equilibrium_prices(self.game, self.scenarios, quantiles)
+            self._check_positive(price)
+            found.append(self._polished(self._candidate(price)))
+            if self._certified(found[-1]) or 4 * quantiles * len(self.game.sites) > LARGEST_PROGRAM:
+                break
+        return min(found, key=lambda candidate: candidate.exploitability)
+
+    def _certified(self, candidate: _Candidate, margin: float = 1.0) -> bool:
+        return candidate.exploitability <= CERTIFIED * self._idle_gap / margin + 1e-9
+
+    def _polished(self, first: _Candidate) -> _Candidate:
+        """Solve for beliefs that cause themselves, which removes the program's quantile error.
+
+        Congestion makes a few directions hundreds of times stiffer than the rest.
+        """
+        best = tried = first
+        iteration, fruitless = Anderson(DAMPING, POLISHING_STEPS), 0
+        for _ in range(POLISHING_STEPS):
+            if fruitless == PATIENCE or self._certified(best, margin=1e4):
+                break
+            believed = iteration.after(tried.believed, tried.price - tried.believed)
+            tried = self._candidate(np.maximum(believed, 0))
+            fruitless = 0 if tried.exploitability < 0.8 * best.exploitability else fruitless + 1
+            best = tried if tried.exploitability < best.exploitability else best
+        return best
+
+    def _candidate(self, believed: Array) -> _Candidate:
+        policy = self._respond(believed)
+        flow = self.fleet.flow(as_mixture(policy), max_action=1.0)
+        price = self._price(flow)
+        return _Candidate(self._loss(flow, price), believed, policy, flow, price)
+
+    def _check_positive(self, price: Array) -> None:
+        at_sites = np.where(self.game.storage > 0, price, np.inf)
+        if at_sites.min() <= 1e-4:
+            _, hour, bus = np.unravel_index(at_sites.argmin(), price.shape)
+            raise InputError(
+                f"the equilibrium cannot be computed: the price at bus "
+                f"{self.game.grid.bus_ids[bus]} in hour {hour} is not positive, so batteries gain "
+                "by wasting energy and the program is not convex. population_env still runs"
+            )
+
+    def _run(self, population: Mixture) -> Figures:
+        truth, max_action = self._equilibrium, self.game.max_action
+        together = self.fleet.flow(population, max_action)
+        price = self._price(together)
+        return Figures(
+            exploitability=self._loss(together, price),
+            regret=self._loss(self.fleet.flow(population, max_action, truth.price), truth.price),
+            social_gap=max(0.0, self._social_cost(together) - self._social_cost(truth.flow)),
+            cost=self._cost(together, price),
+            price=price,
+        )
+
+    def _plan(self, price: Array) -> Plan:
+        game = self.game
+        return best_plan(
+            game.losses,
+            price,
+            game.worth,
+            self._no_last_cost,
+            self.scenarios.knowledge,
+            between_levels=self._between_levels,
+        )
+
+    def _respond(self, price: Array) -> BatteryFeedback:
+        return BatteryFeedback.of(self._plan(price).moves)
+
+    def _price(self, flow: Flow) -> Array:
+        return self.fleet.dispatch(flow.drawn).lmp.reshape(flow.drawn.shape)
+
+    def _loss(self, flow: Flow, price: Array) -> float:
+        """A policy can beat the plan by its grid's error, which is no gain to report."""
+        least = self._plan(price).cost[..., self._start_levels].mean(axis=-1)
+        cost = storage_cost(price, flow.drawn, self.game.worth, flow.action).sum(axis=1)
+        return max(0.0, float(np.sum(self._weights * (cost - least))))
+
+    def _cost(self, flow: Flow, price: Array) -> float:
+        game = self.game
+        own_load = (game.reward == "bill") * self.scenarios.load_scale * game.own_load
+        cost = storage_cost(price, flow.drawn + own_load, game.worth, flow.action)
+        return float(np.sum(self._weights * cost.sum(axis=1)))
+
+    def _social_cost(self, flow: Flow) -> float:
+        game = self.game
+        generation = self.fleet.dispatch(flow.drawn).cost.reshape(len(self.scenarios), HOURS)
+        cost = generation - flow.action @ (game.storage * game.worth)
+        return float(self._expected(cost).sum() / game.storage.sum())
+
+    def _expected(self, values: Array) -> Array:
+        return np.asarray(np.tensordot(self.scenarios.chance, values, axes=1))

@@ -1,0 +1,58 @@
+"""The equilibrium as one convex program: generation cost less the value of the final charge."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy.sparse import csr_array, eye_array, kron
+
+from gridmfg.arrays import Array
+from gridmfg.baselines.convex import minimise
+from gridmfg.baselines.prosumer.scenarios import Scenarios
+from gridmfg.games.prosumer.game import Prosumer
+from gridmfg.games.prosumer.rules import HOURS, Losses
+from gridmfg.grid.programs import dispatch_program
+
+
+def equilibrium_prices(game: Prosumer, scenarios: Scenarios, quantiles: int) -> Array:
+    """(scenarios, 24, buses), the multipliers of the buses' balances.
+
+    There is a decision for each node of the tree, which is an hour and what has shown by then.
+    """
+    keys = np.arange(HOURS) * len(scenarios) + scenarios.shown
+    _, first, node_of = np.unique(keys, return_index=True, return_inverse=True)
+    scenario, hour = np.unravel_index(first, keys.shape)
+    chance = np.bincount(node_of.ravel(), np.repeat(scenarios.chance, HOURS))
+    later = np.flatnonzero(hour)
+    parents = later, node_of[scenario[later], hour[later] - 1]
+    parent = csr_array((np.ones(len(later)), parents), shape=(len(hour),) * 2)
+
+    sites = game.sites
+    start = np.tile((np.arange(quantiles) + 0.5) / quantiles, len(sites))
+    charge = cp.Variable((len(hour), len(start)), bounds=[0, 1])
+    action = charge - parent @ charge - np.outer(hour == 0, start)
+    drawn, limits = convex_draw(game.losses, action)
+    capacity = csr_array(np.diag(game.storage)[sites] / quantiles)
+    to_buses = kron(eye_array(len(sites)), np.ones((quantiles, 1))) @ capacity
+
+    load = scenarios.load_scale[scenario, hour] * game.load[hour]
+    dispatch = dispatch_program(game.network, load + drawn @ to_buses, game.price_cap)
+    cost = chance @ (dispatch.cost - action @ (to_buses @ game.worth))
+    unit = float(game.storage.sum())
+    minimise(cost / unit, [*limits, *dispatch.constraints])
+    return np.asarray(unit * dispatch.prices() / chance[:, np.newaxis])[node_of]
+
+
+def convex_draw(losses: Losses, action: Any) -> tuple[Any, list[Any]]:
+    """An upper bound on `draw`, which is tight wherever the price is positive."""
+    up, down, waste = (cp.Variable(action.shape, nonneg=True) for _ in range(3))
+    given = cp.Variable(action.shape)
+    # up / (e - c * up) = (up + c * waste) / e, where waste * (e - c * up) = up².
+    room = losses.efficiency - losses.charge_loss * up
+    sides = [cp.vec(each, order="C") for each in (waste + room, waste - room, 2 * up)]
+    limits = [
+        action == up - down,
+        cp.SOC(sides[0], cp.vstack(sides[1:])),
+        given <= losses.efficiency * down - losses.discharge_loss * cp.square(down),
+    ]
+    return (up + losses.charge_loss * waste) / losses.efficiency - given, limits

@@ -1,0 +1,121 @@
+"""The linear-quadratic case, in which the best response to a price path is a linear feedback.
+
+Every gap is a sum of squared distances from a best action, so small gaps stay accurate.
+"""
+
+from abc import abstractmethod
+from functools import cached_property
+
+import numpy as np
+
+from gridmfg.arrays import Array, read_only
+from gridmfg.baselines.base import Solution, action_size
+from gridmfg.baselines.riccati import Riccati
+from gridmfg.baselines.storage.base import KnownPrices, StorageBaseline
+from gridmfg.baselines.storage.fleet import Flow
+from gridmfg.games.storage import StorageGame, expected_charge, running_cost
+from gridmfg.policies import Mixture, Policy, as_mixture
+from gridmfg.tables import LinearFeedback
+
+
+def rate_when_empty(game: StorageGame, riccati: Riccati, price: Array) -> Array:
+    """(steps,). The best rate is this less `riccati.gain` times the charge."""
+    terms = game.terms
+    slopes = -terms.holding * game.targets, -terms.terminal * terms.final_target
+    return riccati.feedforward(price, *slopes, game.drain)
+
+
+def mean_path(game: StorageGame, start: float, when_empty: Array, gain: Array) -> Array:
+    """(steps + 1,), the mean charge under a linear rule for the rate."""
+    charge = [start]
+    for intercept, slope, drain in zip(when_empty, gain, game.drain, strict=True):
+        charge.append(
+            expected_charge(game.terms, charge[-1], intercept - slope * charge[-1], drain)
+        )
+    return np.array(charge)
+
+
+class LinearBaseline(StorageBaseline):
+    def __init__(self, game: StorageGame) -> None:
+        self.game, terms = game, game.terms
+        self.riccati = Riccati(game.steps, terms.dt, terms.effort, terms.holding, terms.terminal)
+        self.start, variance = self.first_nodes(512).moments()
+        # All best responses spread alike, whatever the price.
+        variances = [variance]
+        for carry in self.riccati.carry:
+            variances.append(carry**2 * variances[-1] + terms.noise**2)
+        self.charge_std = np.sqrt(variances)
+
+    @abstractmethod
+    def actions_for(self, when_empty: Array, price: Array) -> Array:
+        """(steps, 2), the intercept and slope of the action that wins a best rate."""
+
+    @abstractmethod
+    def mean_charge(self, table: Array) -> Array:
+        """(steps + 1,), when all play `actions_for` some prices."""
+
+    def solution(self, concept: str, marginal_price: Array, transfers: float = 0.0) -> Solution:
+        """All respond best to `marginal_price`, and pay the price that comes of it."""
+        game, policy = self.game, self._respond(marginal_price)
+        mean_action, action_std = self._action_moments(policy.coefficients)
+        price = game.clearing_price(np.arange(game.steps), mean_action)
+        # Costs are quadratic, so two nodes a standard deviation out give their means exactly.
+        charge = self.mean_charge(policy.coefficients) + np.outer([-1, 1], self.charge_std)
+        when_empty = rate_when_empty(game, self.riccati, marginal_price)
+        rate = when_empty - self.riccati.gain * charge[:, :-1]
+        running = running_cost(game.terms, charge[:, :-1], rate, price, game.targets)
+        cost = float(np.mean(running.sum(axis=1) + game.final_cost(charge[:, -1])))
+        return Solution(
+            concept=concept,
+            policy=policy,
+            cost=cost,
+            social_cost=cost - transfers,
+            price=read_only(price),
+            mean_action=read_only(mean_action),
+            action_std=read_only(action_std),
+            largest_action=action_size(mean_action, action_std),
+        )
+
+    def best_response(self, population: Policy, concept: str = "nash") -> LinearFeedback:
+        price, mean_action = self._outcome(as_mixture(population))
+        return self._respond(price if concept == "nash" else price + self.surcharge(mean_action))
+
+    def surcharge(self, mean_action: Array) -> Array | float:
+        """What a unit of one agent's charging costs all others."""
+        return 0.0
+
+    def crowd(self, population: Mixture) -> KnownPrices:
+        return KnownPrices(*self._outcome(population))
+
+    def loss(self, flow: Flow, price: Array) -> float:
+        when_empty, total = rate_when_empty(self.game, self.riccati, price), 0.0
+        for step, (charge, rate) in enumerate(zip(flow.charge, flow.rate, strict=True)):
+            best = when_empty[step] - self.riccati.gain[step] * charge.points
+            total += charge.mean(self.riccati.loss(step, rate - best))
+        return total
+
+    @cached_property
+    def _best_slope(self) -> Array:
+        return self.actions_for(self.price, self.price)[:, 1]
+
+    def _respond(self, price: Array) -> LinearFeedback:
+        table = self.actions_for(rate_when_empty(self.game, self.riccati, price), price)
+        return LinearFeedback(table, len(self.game.observation_names))
+
+    def _action_moments(self, table: Array) -> tuple[Array, Array]:
+        intercept, slope = table.T
+        return intercept + slope * self.mean_charge(table)[:-1], np.abs(slope) * self.charge_std[
+            :-1
+        ]
+
+    def _outcome(self, population: Mixture) -> tuple[Array, Array]:
+        """Price and mean action: in closed form for an unclipped average of best responses."""
+        game, (policy, *others) = self.game, population.policies
+        if isinstance(policy, LinearFeedback) and not others:
+            table = policy.coefficients
+            if len(table) == game.steps and np.allclose(table[:, 1], self._best_slope):
+                mean_action, action_std = self._action_moments(table)
+                if action_size(mean_action, action_std) <= game.max_action:
+                    return game.clearing_price(np.arange(game.steps), mean_action), mean_action
+        flow = self.flow(population)
+        return flow.price, flow.means(flow.actions)

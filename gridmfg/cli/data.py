@@ -1,0 +1,97 @@
+"""`gridmfg profile`, `gridmfg recompute` and `gridmfg calibrate`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option, Typer, echo
+
+from gridmfg.cli import options
+
+File = Annotated[Path, Argument(help="A CSV or .xlsx time series.")]
+SecondColumn = Annotated[str | None, Option(help="As --column, for the second file.")]
+SecondRead = Annotated[
+    list[str] | None, Option(metavar="NAME=VALUE", help="As --read, for the second file.")
+]
+
+calibrate = Typer(help="Fit the demand-side contract's parameters to data.", rich_markup_mode=None)
+
+
+def profile(
+    file: File,
+    column: options.Column = None,
+    steps: Annotated[int | None, Option(help="In a day; by default the file's own.")] = None,
+    read: options.Read = None,
+) -> None:
+    """Print a file's mean day as CSV."""
+    from gridmfg.data.profile import read_profile
+
+    arguments: dict[str, Any] = {"steps": steps} | _source(column, read)
+    day = read_profile(file, **arguments)
+    echo("time,value")
+    for step, value in enumerate(day):
+        echo("{:02}:{:02},{:.10g}".format(*divmod(step * 1440 // len(day), 60), value))
+
+
+def recompute(
+    table: Annotated[str, Argument(help="gb, ausgrid, caiso-gross, caiso-net or ieee14.")],
+    files: Annotated[list[Path], Argument(help="The publisher's, as docs/data.md lists them.")],
+) -> None:
+    """Recompute an embedded table from its publisher's file, and compare the two."""
+    from gridmfg.studies.recompute import recomputed
+
+    values, difference = recomputed(table, files)
+    echo(", ".join(f"{value:.6g}" for value in values))
+    echo(f"Largest relative difference from the embedded table: {difference:.1e}")
+
+
+@calibrate.command()
+def demand(
+    file: Annotated[Path, Argument(help="Meter readings, summed over --homes homes.")],
+    column: options.Column = None,
+    read: options.Read = None,
+    homes: Annotated[int, Option(help="How many homes the file adds up.")] = 1,
+    home: Annotated[
+        Path | None, Option(help="One home's readings, for its own volatility.")
+    ] = None,
+    home_column: SecondColumn = None,
+    home_read: SecondRead = None,
+    steps: Annotated[int, Option(help="In a day.")] = 48,
+) -> None:
+    """Print the daily shape and the volatilities, as lines for a config's [parameters]."""
+    from gridmfg.data.calibration import calibrate_demand
+
+    one = None if home is None else {"path": home, **_source(home_column, home_read)}
+    _print(calibrate_demand({"path": file, **_source(column, read)}, one, homes=homes, steps=steps))
+
+
+@calibrate.command()
+def price(
+    load: File,
+    prices: File,
+    column: options.Column = None,
+    read: options.Read = None,
+    price_column: SecondColumn = None,
+    price_read: SecondRead = None,
+    home_demand: Annotated[
+        float | None, Option(help="Rescale the load to this mean, that of one home.")
+    ] = None,
+) -> None:
+    """Print the line of price against load, as lines for a config's [parameters]."""
+    from gridmfg.data.calibration import calibrate_price
+
+    first = {"path": load, **_source(column, read)}
+    fit = calibrate_price(
+        first, {"path": prices, **_source(price_column, price_read)}, home_demand=home_demand
+    )
+    echo(f"# {fit.hours:,} hours, R² {fit.r_squared:.3f}")
+    _print(fit)
+
+
+def _source(column: str | None, read: list[str] | None) -> dict[str, Any]:
+    return {"column": column, **options.pairs("--read", read)}
+
+
+def _print(fit: Any) -> None:
+    for name, value in fit.parameters().items():
+        rounded = [float(f"{x:.6g}") for x in value] if isinstance(value, list) else f"{value:.6g}"
+        echo(f"{name} = {rounded}")

@@ -1,0 +1,106 @@
+"""`gridmfg list`, `gridmfg solve` and `gridmfg score`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from gridmfg.algorithms.registry import LEARNERS, TRACKS
+from gridmfg.cli import options
+from gridmfg.cli.folders import output_folder
+from gridmfg.errors import InputError
+from gridmfg.games import registry
+
+
+def list_all() -> None:
+    """Show the tasks and the learners."""
+    from gridmfg.cli.display import print_table
+
+    tasks = ((task, entry.summary) for task, entry in registry.REGISTRY.items())
+    print_table("Tasks", ("id", "game"), tasks, justify="left")
+    learners = (
+        (
+            name,
+            entry.summary,
+            "yes" if entry.uses_model else "no",
+            "yes" if entry.installed else "no",
+        )
+        for name, entry in LEARNERS.items()
+    )
+    print_table(
+        "Learners", ("name", "method", "uses a model", "installed"), learners, justify="left"
+    )
+
+
+def solve(
+    task: options.Task,
+    concept: Annotated[str, Option(help="nash, planner or, for DSM, aggregator.")] = "nash",
+    assignments: options.Set = None,
+    demand: options.Demand = None,
+    column: options.Column = None,
+    read: options.Read = None,
+    grid: options.Grid = None,
+    out: options.Out = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Show and plot an equilibrium, and export it as CSV and as a policy."""
+    from gridmfg.algorithms.saving import save_policy
+    from gridmfg.baselines import solving
+    from gridmfg.cli.display import print_table, say
+    from gridmfg.studies.solution import solution_report
+
+    task = registry.task_id(task)
+    game = registry.game(task, **options.game_parameters(assignments, demand, column, read, grid))
+    with output_folder(out, task, overwrite) as folder:
+        truth = solving.solve(game, concept)
+        report = solution_report(task, game, truth)
+        report.save(folder)
+        save_policy(truth.policy, folder / "policy.npz")
+    summary = report.tables[0]
+    print_table(summary.title, summary.header, summary.rounded())
+    say(f"solution.csv, solution.png and policy.npz: {folder}")
+
+
+def score(
+    task: options.Task,
+    policy: Annotated[
+        str,
+        Option(
+            help="A saved policy (.npz), an ONNX file, an SB3 .zip or module:function. "
+            "The last two run code: use them only on what you trust."
+        ),
+    ],
+    seed: Annotated[int, Option(help="For what the scorer samples.")] = 0,
+    assignments: options.Set = None,
+    demand: options.Demand = None,
+    column: options.Column = None,
+    read: options.Read = None,
+    grid: options.Grid = None,
+) -> None:
+    """Score a policy against the exact answer."""
+    from gridmfg.baselines import scoring
+    from gridmfg.cli.display import gap_cell, print_table
+
+    task = registry.task_id(task)
+    game = registry.game(task, **options.game_parameters(assignments, demand, column, read, grid))
+    loaded = _policy(policy)
+    try:
+        found = scoring.score(game, loaded, seed)
+    except InputError:
+        raise
+    except (LookupError, RuntimeError, TypeError, ValueError) as error:
+        raise InputError(f"{policy} fails on {task}: {type(error).__name__}: {error}") from None
+    gaps = ((name.replace("_", " "), getattr(found, name)) for name in TRACKS.values())
+    rows = [(name, gap_cell(gap), f"{gap.normalized:.2e}") for name, gap in gaps]
+    rows += [("cost", f"{found.cost:.4f}", ""), ("price error", f"{found.price_error:.2e}", "")]
+    print_table(task, ("", "value", "normalised"), rows)
+
+
+def _policy(name: str) -> Any:
+    from gridmfg.algorithms.saving import load_policy, load_sb3
+    from gridmfg.leaderboard.jobs import imported
+
+    path = Path(name)
+    if ":" in name and not path.exists() and path.suffix not in (".npz", ".onnx", ".zip"):
+        return imported(name)
+    return load_sb3(path) if path.suffix.lower() == ".zip" else load_policy(path)

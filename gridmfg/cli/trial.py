@@ -1,0 +1,85 @@
+"""What `gridmfg run` does: learners on one game, side by side with idling and the exact answer."""
+
+import time
+from collections.abc import Sequence
+from contextlib import ExitStack, closing
+from itertools import groupby
+from pathlib import Path
+
+from gridmfg.algorithms.arena import Checkpoint
+from gridmfg.algorithms.registry import TRACKS
+from gridmfg.algorithms.saving import save_policy
+from gridmfg.algorithms.training import TensorBoard
+from gridmfg.baselines.scoring import score
+from gridmfg.baselines.solving import solve
+from gridmfg.cli.display import gap_cell, print_table, say
+from gridmfg.leaderboard.figures import draw_runs
+from gridmfg.leaderboard.jobs import Job, Training
+from gridmfg.leaderboard.results import Run, StoredScore
+from gridmfg.policies import idle
+from gridmfg.progress import bar, progress_bars
+
+
+def run_trials(jobs: Sequence[Job], folder: Path, tensorboard: bool) -> None:
+    trials = [list(each) for _, each in groupby(sorted(jobs, key=_trial), key=_trial)]
+    for trial in trials:
+        name = "run" if len(trials) == 1 else "-".join(map(str, _trial(trial[0])))
+        _run_trial(trial, folder, folder / f"{name}.png", tensorboard)
+    say(f"Policies and results: {folder}")
+
+
+def _trial(job: Job) -> tuple[str, str, int]:
+    return job.task, job.track, job.seed
+
+
+def _run_trial(jobs: Sequence[Job], folder: Path, figure: Path, tensorboard: bool) -> None:
+    first, started = jobs[0], time.perf_counter()
+    truth = solve(first.game, "planner" if first.track == "planner" else "nash")
+    solving = time.perf_counter() - started
+    nothing, exact = (
+        StoredScore.of(score(first.game, x, first.seed), first) for x in (idle, truth.policy)
+    )
+    runs = [_trained(job, folder / job.folder, tensorboard) for job in jobs]
+
+    gap, gap_name = TRACKS[first.track], TRACKS[first.track].replace("_", " ")
+    learners = ((run.result.learner, run.result.score, run.result.seconds) for run in runs)
+    rows = [
+        [
+            name,
+            gap_cell(getattr(scored, gap)),
+            "–" if (normalised := getattr(scored, gap).normalized) is None else f"{normalised:.2e}",
+            f"{scored.price_error:.2e}",
+            f"{scored.cost:.4f}",
+            "" if seconds is None else f"{seconds:.2f} s",
+        ]
+        for name, scored, seconds in (("idle", nothing, None), *learners, ("exact", exact, solving))
+        if scored is not None
+    ]
+    print_table(first.task, ("policy", gap_name, "normalised", "price error", "cost", "time"), rows)
+    draw_runs(runs, nothing.price, gap_name, figure)
+    say(f"Figure: {figure}")
+
+
+def _trained(job: Job, folder: Path, tensorboard: bool) -> Run:
+    training = Training(job)
+    with ExitStack() as stack:
+        log = stack.enter_context(closing(TensorBoard(folder))) if tensorboard else None
+        show = bar(stack.enter_context(progress_bars()), job.learner)
+
+        def report(checkpoint: Checkpoint) -> None:
+            show(checkpoint.iteration, checkpoint.iterations)
+            if log is not None:
+                log.log(checkpoint)
+
+        try:
+            training.run(report)
+            run = Run.of(training)
+        except KeyboardInterrupt:
+            if training.kept and training.policy is not None:
+                save_policy(training.policy, folder / "interrupted.npz")
+                say(f"Interrupted. The latest policy: {folder / 'interrupted.npz'}")
+            raise
+        for checkpoint, point in zip(training.kept if log else (), run.curve, strict=False):
+            log.log(checkpoint, **{f"normalised {TRACKS[job.track]}": point.gap})  # type: ignore[union-attr]
+    run.write(folder)
+    return run

@@ -1,0 +1,1 @@
+"""The demand-side contract with a jump penalty."""

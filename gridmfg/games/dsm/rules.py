@@ -1,0 +1,159 @@
+"""The contract's formulas, and the loops that apply them to every home and market."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gridmfg.arrays import Array
+from gridmfg.kernels import kernel, rule, write_row
+
+
+class Homes(NamedTuple):
+    """A home's demand is its own `factor` times the market's `common_demand`."""
+
+    factor: Array
+    backlog: Array
+
+
+class Market(NamedTuple):
+    """`common_demand` is the mean of infinitely many homes, and so always of the standard ones.
+
+    `left` counts the steps of an activation. The means are over the flexible homes.
+    """
+
+    common_demand: Array
+    left: Array
+    mean_demand: Array
+    mean_backlog: Array
+
+
+class Tariff(NamedTuple):
+    """`penalty` is 0 outside an activation."""
+
+    price: Array
+    mean_action: Array
+    penalty: Array
+
+
+class Terms(NamedTuple):
+    """The game's parameters of these names."""
+
+    dt: float
+    effort_cost: float
+    backlog_cost: float
+    demand_charge: float
+    price_intercept: float
+    price_slope: float
+    penalty_intercept: float
+    penalty_slope: float
+    standard_share: float
+
+
+@rule
+def price_at(terms: Terms, standard: Any, flexible: Any) -> Any:
+    """From each kind of home's mean consumption."""
+    load = terms.standard_share * standard + (1 - terms.standard_share) * flexible
+    return terms.price_intercept + terms.price_slope * load
+
+
+@rule
+def penalty_at(terms: Terms, asked: Any, flexible: Any, left: Any) -> Any:
+    """`asked` is the consumption that an activation asks for."""
+    return (terms.penalty_intercept + terms.penalty_slope * (flexible - asked)) * (left > 0)
+
+
+@rule
+def bill(terms: Terms, asked: Any, consumption: Any, price: Any, penalty: Any) -> Any:
+    return terms.dt * (consumption * price + (consumption - asked) * penalty)
+
+
+@rule
+def home_cost(
+    terms: Terms, asked: Any, demand: Any, backlog: Any, action: Any, price: Any, penalty: Any
+) -> Any:
+    consumption = demand + action
+    discomfort = (
+        terms.effort_cost * action**2
+        + terms.backlog_cost * backlog**2
+        + terms.demand_charge * consumption**2
+    )
+    return terms.dt / 2 * discomfort + bill(terms, asked, consumption, price, penalty)
+
+
+@rule
+def next_backlog(dt: float, backlog: Any, action: Any) -> Any:
+    return backlog + dt * action
+
+
+@kernel
+def tariffs(
+    terms: Terms, asked: float, standard: Array, flexible: Array, left: Array, mean_action: Array
+) -> tuple[Array, Array]:
+    price, penalty = np.empty(left.shape), np.empty(left.shape)
+    for market in range(len(left)):
+        consumption = flexible[market, 0] + mean_action[market, 0]
+        price[market, 0] = price_at(terms, standard[market, 0], consumption)
+        penalty[market, 0] = penalty_at(terms, asked, consumption, left[market, 0])
+    return price, penalty
+
+
+@kernel
+def fill_rewards(
+    terms: Terms,
+    asked: float,
+    common_demand: Array,
+    price: Array,
+    penalty: Array,
+    factor: Array,
+    backlog: Array,
+    actions: Array,
+    reward: Array,
+) -> None:
+    for market in range(len(factor)):
+        common, paid, fined = common_demand[market, 0], price[market, 0], penalty[market, 0]
+        for home in range(factor.shape[1]):
+            at = market, home
+            demand = common * factor[at]
+            reward[at] = -home_cost(terms, asked, demand, backlog[at], actions[at], paid, fined)
+
+
+@kernel
+def move(
+    dt: float, level: Array, backlog: Array, actions: Array, growth: Array, out: Array
+) -> None:
+    """`growth` becomes the next level of demand, and `out` the next backlog."""
+    levels, backlogs, played = level.ravel(), backlog.ravel(), actions.ravel()
+    grown, moved = growth.reshape(-1), out.reshape(-1)
+    for index in range(len(levels)):
+        grown[index] *= levels[index]
+        moved[index] = next_backlog(dt, backlogs[index], played[index])
+
+
+@kernel
+def count_down(left: Array, draws: Array, chance: float, duration: int) -> Array:
+    later = np.empty_like(left)
+    for market in range(len(left)):
+        later[market, 0] = duration if draws[market] < chance else max(left[market, 0] - 1, 0)
+    return later
+
+
+@kernel
+def fill_observations(
+    time: float,
+    expected_demand: float,
+    duration: int,
+    factor: Array,
+    backlog: Array,
+    common_demand: Array,
+    left: Array,
+    mean_demand: Array,
+    mean_backlog: Array,
+    seen: Array,
+) -> None:
+    markets, homes = factor.shape
+    for market in range(markets):
+        common, share_left = common_demand[market, 0], left[market, 0] / duration
+        others = mean_demand[market, 0], mean_backlog[market, 0], expected_demand, share_left
+        for home in range(homes):
+            own = time, common * factor[market, home], backlog[market, home]
+            write_row(seen, market * homes + home, own + others)

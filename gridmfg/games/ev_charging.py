@@ -1,0 +1,169 @@
+"""Cars charge under a price that rises with their mean charging.
+
+Babonneau, Foguen, Haurie and Malhamé, "Coupling a Power Dispatch Model with a Wardrop or
+Mean-Field-Game Equilibrium Model", section 3.2.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from pydantic import Field
+from pydantic.dataclasses import dataclass
+
+from gridmfg.arrays import Array, read_only
+from gridmfg.data.embedded import CAISO_NET_LOAD
+from gridmfg.data.resampling import resample
+from gridmfg.errors import InputError
+from gridmfg.games.base import NOISE_REACH, Column
+from gridmfg.games.storage import Auction, StorageGame, Terms
+from gridmfg.kernels import kernel, shared, write_row
+from gridmfg.validation import VALIDATED, NonNegative, Number, NumberOrSeries, Positive, Series
+
+PRICE_RANGE = 0.10, 0.25
+DRIVING = {7: 2, 8: 2, 12: 1, 17: 2, 18: 2, 20: 1}
+"""kW by hour."""
+TARGET_CHARGE = 2, 12, 8, 12
+"""kWh at hours 0, 6, 12 and 18: the paper's Table 2, scaled to one car."""
+
+
+def price_from_demand(demand: Array) -> Array:
+    if np.ptp(demand) <= 1e-12 * np.abs(demand).max():
+        raise InputError("the demand is flat, so it cannot be mapped onto a range of prices")
+    return np.asarray(np.interp(demand, (demand.min(), demand.max()), PRICE_RANGE))
+
+
+def usual_driving(steps: int) -> Array:
+    return resample(np.array([DRIVING.get(hour, 0.0) for hour in range(24)], dtype=float), steps)
+
+
+def usual_target(steps: int) -> Array:
+    from scipy.interpolate import CubicSpline
+
+    knots = [*TARGET_CHARGE, TARGET_CHARGE[0]]
+    spline = CubicSpline(np.linspace(0, 1, len(knots)), knots, bc_type="periodic")
+    return np.asarray(spline(np.arange(steps) / steps))
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False, config=VALIDATED)
+class EvCharging(StorageGame):
+    """Cars that want to follow a target charge. Units are hours, kW, kWh and $.
+
+    Observation: `time` (step / steps), `charge`, `target_charge`, `base_price`, `last_price`
+        (0 at the start).
+    Action: the charging rate; a negative one feeds the grid.
+    Reward: minus the step's bill, effort and tracking cost; the last step adds the final cost.
+    Episode end: terminated after `len(base_price)` steps.
+    Info: `price`, and `rate`, at which the car charged.
+
+    Args:
+        base_price, price_slope: The price is `base_price + price_slope * mean rate`.
+        driving: The rate at which driving drains the battery.
+        target_charge: The episode should end at its first value.
+        effort_cost, tracking_cost: An hour costs half of these times the square of the rate, and
+            of the distance from the target.
+        terminal_cost: The final cost is half of this times the square of that distance.
+        volatility: The standard deviation that an hour adds to a charge.
+        initial_mean, initial_std: Of the normal distribution of first charges.
+
+    `price_slope`, `driving` and `target_charge` are a number, or one for each step.
+    """
+
+    observation_names = ("time", "charge", "target_charge", "base_price", "last_price")
+
+    base_price: Series = Field(default_factory=lambda: price_from_demand(CAISO_NET_LOAD))
+    price_slope: NumberOrSeries = 0.09
+    horizon: Positive = 24.0
+    driving: NumberOrSeries = Field(default=None, validate_default=False)  # type: ignore[assignment]
+    target_charge: NumberOrSeries = Field(default=None, validate_default=False)  # type: ignore[assignment]
+    effort_cost: Positive = 0.03
+    tracking_cost: NonNegative = 0.01
+    terminal_cost: NonNegative = 0.1
+    volatility: NonNegative = 0.3
+    initial_mean: Number = 2.0
+    initial_std: NonNegative = 0.5
+    max_action: Positive = 10.0
+
+    def __post_init__(self) -> None:
+        for name, usual in (("driving", usual_driving), ("target_charge", usual_target)):
+            if getattr(self, name) is None:
+                object.__setattr__(self, name, read_only(usual(self.steps)))
+        for name in ("price_slope", "driving", "target_charge"):
+            if np.shape(getattr(self, name)) not in ((), (self.steps,)):
+                raise ValueError(
+                    f"{name} has {len(getattr(self, name))} values, "
+                    f"but base_price has {self.steps}: the series must be of equal length"
+                )
+        if self.slopes.min() < 0:
+            raise ValueError(f"price_slope must not be negative, but is {self.slopes.min():g}")
+
+    @cached_property
+    def steps(self) -> int:
+        return len(self.base_price)
+
+    @cached_property
+    def terms(self) -> Terms:
+        dt = self.horizon / self.steps
+        costs = self.effort_cost, self.tracking_cost, self.terminal_cost
+        return Terms(dt, *costs, float(self.targets[0]), self.volatility * dt**0.5)
+
+    @cached_property
+    def targets(self) -> Array:
+        return read_only(np.broadcast_to(self.target_charge, self.steps))
+
+    @cached_property
+    def drain(self) -> Array:
+        return read_only(np.broadcast_to(self.driving, self.steps))
+
+    @cached_property
+    def slopes(self) -> Array:
+        return read_only(np.broadcast_to(self.price_slope, self.steps))
+
+    def clearing_price(self, step: int | Array, mean_action: Column) -> Any:
+        return self.base_price[step] + self.slopes[step] * mean_action
+
+    def rate(self, charge: Array, actions: Array, price: Array) -> Array:
+        return actions
+
+    def externality(
+        self,
+        concept: str,
+        step: int,
+        agents: Array,
+        market: Array,
+        actions: Array,
+        clearing: Auction,
+    ) -> Column:
+        return np.asarray(self.terms.dt * self.slopes[step] * clearing.mean_action * actions)
+
+    def first_agents(self, shape: tuple[int, int], rng: np.random.Generator) -> Array:
+        return rng.normal(self.initial_mean, self.initial_std, shape)
+
+    def observe(self, step: int, agents: Array, market: Array) -> Array:
+        seen, now = np.empty((agents.size, 5), np.float32), step % self.steps
+        _observe(step / self.steps, agents, self.targets[now], self.base_price[now], market, seen)
+        return seen
+
+    def observation_bounds(self) -> Sequence[tuple[float, float]]:
+        spread = self.initial_std + self.volatility * self.horizon**0.5
+        reach = self.horizon * (self.max_action + np.abs(self.drain).max()) + NOISE_REACH * spread
+        target = 1 + np.abs(self.targets).max()
+        price = 1 + np.abs(self.base_price).max() + self.slopes.max() * self.max_action
+        charge = self.initial_mean - reach, self.initial_mean + reach
+        return (0, 1), charge, (-target, target), (-price, price), (-price, price)
+
+    def parameters_for_demand(self, demand: Array) -> dict[str, Any]:
+        return {"base_price": price_from_demand(demand)}
+
+
+@kernel
+def _observe(
+    time: float, charge: Array, target: float, base_price: float, last_price: Array, seen: Array
+) -> None:
+    markets, agents = charge.shape
+    for market in range(markets):
+        price = shared(last_price, market, 0)
+        for agent in range(agents):
+            row = time, charge[market, agent], target, base_price, price
+            write_row(seen, market * agents + agent, row)

@@ -1,0 +1,1 @@
+"""Prosumers in a market with nodal prices."""

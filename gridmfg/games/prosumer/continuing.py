@@ -1,0 +1,104 @@
+"""The prosumer paper's own market, which has no horizon (Feng and Liu, section 7.1)."""
+
+from functools import cached_property
+from typing import Annotated, Any, ClassVar, Literal
+
+import numpy as np
+from pydantic import Field
+from pydantic.dataclasses import dataclass
+
+from gridmfg.arrays import Array
+from gridmfg.games.base import Settlement
+from gridmfg.games.prosumer.game import Prosumer
+from gridmfg.games.prosumer.parameters import PROSUMER_SHARE
+from gridmfg.games.prosumer.rules import (
+    HOURS,
+    OWN_LOAD_SPREAD,
+    Batteries,
+    Day,
+    Nodal,
+    Shock,
+    triangular,
+)
+from gridmfg.limits import check_limit
+from gridmfg.validation import VALIDATED, Count, Fraction
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False, config=VALIDATED)
+class ContinuingMarket(Prosumer):
+    """Day after day. Each agent is a prosumer, and brings one consumer, who has no choice to make.
+
+    Their own loads are triangular and add up to their bus's. A shock's size is triangular too.
+
+    Observation: as for one day; `time` is the hour of the day over 24.
+    Reward: minus the bill, undiscounted.
+    Episode end: truncated after `days` days.
+    Info: as for one day, and `regenerated`: a newcomer with a random charge took the agent's place.
+
+    Args:
+        discount: An hour, of the payoff that agents maximise.
+        regeneration: The chance, each hour, that an agent is replaced.
+        weather: From the second day on, each day's load is scaled by a triangular factor
+            within this share of 1.
+    """
+
+    concepts: ClassVar[tuple[str, ...]] = ("nash",)
+    continuing: ClassVar[bool] = True
+
+    reward: Literal["bill"] = "bill"
+    days: Count = 100
+    discount: Annotated[Fraction, Field(gt=0, lt=1)] = 0.9999
+    regeneration: Fraction = 1e-4
+    weather: Fraction = 0.0
+
+    def __post_init__(self) -> None:
+        check_limit("steps", self.steps)
+        super().__post_init__()
+
+    @cached_property
+    def steps(self) -> int:
+        return HOURS * self.days
+
+    @property
+    def has_common_noise(self) -> bool:
+        return self.shock_rate > 0 or self.weather > 0
+
+    def settle(
+        self,
+        step: int,
+        agents: Batteries,
+        market: Day,
+        actions: Array,
+        clearing: Nodal,
+        rng: np.random.Generator,
+    ) -> Settlement[Batteries]:
+        settlement = super().settle(step, agents, market, actions, clearing, rng)
+        replaced = rng.random(actions.shape) < self.regeneration
+        settlement.agents.charge[replaced] = rng.random(np.count_nonzero(replaced))
+        settlement.info["regenerated"] = replaced
+        return settlement
+
+    def next_market(self, step: int, market: Day, clearing: Nodal, rng: np.random.Generator) -> Day:
+        later = super().next_market(step, market, clearing, rng)
+        if (step + 1) % HOURS:
+            return later
+        weather = 1 + self.weather * triangular(rng.random(later.shocks.shape))
+        return Day(later.last_price, np.zeros_like(later.shocks), weather, weather)
+
+    _kinds = 2
+
+    def _time(self, step: int) -> float:
+        return step % HOURS / HOURS
+
+    def _load(self, step: int, agents: Batteries) -> Array:
+        share, markets = PROSUMER_SHARE[step % HOURS], len(agents.bus)
+        own, next_door = triangular(agents.luck)
+        surprise = OWN_LOAD_SPREAD * (share * own + (1 - share) * next_door)
+        place = (agents.bus + self.grid.buses * np.arange(markets)[:, np.newaxis]).ravel()
+        total = np.bincount(place, surprise.ravel(), markets * self.grid.buses)
+        present = np.bincount(agents.bus[0], minlength=self.grid.buses)
+        mean = total.reshape(markets, -1) / np.maximum(present, 1)
+        return np.asarray(self.load[step % HOURS] * (1 + mean))
+
+    def _shock_size(self, shock: Shock, shape: tuple[int, ...], rng: np.random.Generator) -> Any:
+        return shock.size + shock.spread * triangular(rng.random(shape))

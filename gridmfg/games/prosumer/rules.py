@@ -1,0 +1,159 @@
+"""A battery's formulas, and the loops that apply them to every prosumer."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gridmfg.arrays import Array
+from gridmfg.kernels import kernel, rule, shared, write_row
+
+HOURS = 24
+OWN_LOAD_SPREAD = 0.2
+
+
+class Batteries(NamedTuple):
+    """`luck` (kinds, markets, agents) is uniform on [0, 1), and fixes this hour's own loads.
+
+    Kind 0 is the prosumer's. Kind 1, where there is one, is that of the consumer next door.
+    """
+
+    charge: Array
+    bus: Array
+    luck: Array
+
+
+class Day(NamedTuple):
+    """`last_price` is (markets, buses). `shocks` adds up the `Shock.bit` of today's so far.
+
+    `load_scale` is this hour's: the day's `weather` times any shock.
+    """
+
+    last_price: Array
+    shocks: Array
+    load_scale: Array
+    weather: Array
+
+
+class Nodal(NamedTuple):
+    """`price` and `mean_action` are (markets, buses); `shed` and `spilled` are totals in MW."""
+
+    price: Array
+    mean_action: Array
+    shed: Array
+    spilled: Array
+
+
+class Shock(NamedTuple):
+    """Load changes by the share `size`, which in the continuing market varies by `spread`."""
+
+    bit: int
+    hours: range
+    size: float
+    spread: float
+
+
+SUPPLY_SHOCK = Shock(1, range(1, 4), -0.25, 0.05)
+DEMAND_SHOCK = Shock(2, range(18, 21), 0.40, 0.10)
+SHOCKS = SUPPLY_SHOCK, DEMAND_SHOCK
+
+
+class Losses(NamedTuple):
+    efficiency: float
+    charge_loss: float
+    discharge_loss: float
+
+
+@rule
+def feasible(action: Any, charge: Any) -> Any:
+    return np.minimum(np.maximum(action, -charge), 1 - charge)
+
+
+@rule
+def draw(losses: Losses, action: Any) -> Any:
+    """What a battery takes from the grid to change its charge by `action`, a unit of capacity."""
+    up, down = np.maximum(action, 0.0), np.minimum(action, 0.0)
+    taken = up / (losses.efficiency - losses.charge_loss * up)
+    return taken + down * (losses.efficiency + losses.discharge_loss * down)
+
+
+@rule
+def storage_cost(price: Any, drawn: Any, worth: Any, action: Any) -> Any:
+    """`worth` is the value of a unit of stored energy."""
+    return price * drawn - worth * action
+
+
+@rule
+def triangular(luck: Any) -> Any:
+    """The quantile function of the symmetric triangle on [-1, 1]."""
+    return np.copysign(1 - np.sqrt(2 * np.minimum(luck, 1 - luck)), luck - 0.5)
+
+
+@kernel
+def bus_means(losses: Losses, charge: Array, actions: Array, sites: Array, buses: int) -> Array:
+    """The mean draw and action (2, markets, buses) of agents who take turns at the `sites`."""
+    markets, agents = charge.shape
+    means, each = np.zeros((2, markets, buses)), np.empty((2, agents))
+    for market in range(markets):
+        for agent in range(agents):
+            action = feasible(actions[market, agent], charge[market, agent])
+            each[0, agent], each[1, agent] = draw(losses, action), action
+        for turn, bus in enumerate(sites):
+            drawn = moved = count = 0.0
+            for agent in range(turn, agents, len(sites)):
+                drawn, moved, count = drawn + each[0, agent], moved + each[1, agent], count + 1
+            means[0, market, bus], means[1, market, bus] = drawn / count, moved / count
+    return means
+
+
+@kernel
+def settle(
+    losses: Losses,
+    worth: Array,
+    own_load: Array,
+    pays_bill: bool,
+    lmp: Array,
+    load_scale: Array,
+    charge: Array,
+    bus: Array,
+    luck: Array,
+    actions: Array,
+    moved: Array,
+    reward: Array,
+    price: Array,
+    bill: Array,
+) -> None:
+    """Fill the last four. `own_load` (buses,) is the mean for each unit of capacity."""
+    for market in range(len(charge)):
+        scale = shared(load_scale, market, 0)
+        for agent in range(charge.shape[1]):
+            at = market, agent
+            here, action = np.uintp(bus[at]), feasible(actions[at], charge[at])
+            paid, drawn = shared(lmp, market, here), draw(losses, action)
+            used = (
+                scale * own_load[here] * (1 + OWN_LOAD_SPREAD * triangular(luck[0, market, agent]))
+            )
+            owed = paid * (used + drawn)
+            moved[at], price[at], bill[at] = min(charge[at] + action, 1.0), paid, owed
+            reward[at] = -(owed if pays_bill else storage_cost(paid, drawn, worth[here], action))
+
+
+@kernel
+def fill_observations(
+    time: float,
+    usual_price: Array,
+    last_price: Array,
+    shocks: Array,
+    charge: Array,
+    bus: Array,
+    seen: Array,
+) -> None:
+    """`seen` comes in as zeros."""
+    markets, agents = charge.shape
+    for market in range(markets):
+        today = shared(shocks, market, 0)
+        supply_shock, demand_shock = float(today & 1), float(today >> 1)
+        for agent in range(agents):
+            row, here = market * agents + agent, np.uintp(bus[market, agent])
+            price = shared(last_price, market, here) - usual_price[here]
+            write_row(seen, row, (time, charge[market, agent], price, supply_shock, demand_shock))
+            seen[row, np.uintp(5) + here] = 1

@@ -1,0 +1,124 @@
+"""What price formation and EV charging share: one charge for each agent, and one price."""
+
+from abc import abstractmethod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gridmfg.arrays import Array, read_only
+from gridmfg.games.base import Column, Game, Settlement
+from gridmfg.kernels import kernel, market_means, normal, rule, shared
+
+
+class Terms(NamedTuple):
+    """An agent's costs, of which each is half its weight times a square, and a step's noise."""
+
+    dt: float
+    effort: float
+    holding: float
+    terminal: float
+    final_target: float
+    noise: float
+
+
+class Auction(NamedTuple):
+    """`imbalance` is the supply that agents at their limits could not take up."""
+
+    price: Array
+    mean_action: Array
+    imbalance: Array = read_only([[0]])
+
+
+@rule
+def running_cost(terms: Terms, charge: Any, rate: Any, price: Any, target: Any) -> Any:
+    holding = terms.holding / 2 * (charge - target) ** 2
+    return terms.dt * (rate * (terms.effort / 2 * rate + price) + holding)
+
+
+@rule
+def expected_charge(terms: Terms, charge: Any, rate: Any, drain: Any) -> Any:
+    """The next charge, before its noise."""
+    return charge + terms.dt * (rate - drain)
+
+
+class StorageGame(Game[Array, Array, Auction]):
+    """An agent's state is its charge. A market's is its last price."""
+
+    @property
+    @abstractmethod
+    def terms(self) -> Terms: ...
+
+    @property
+    @abstractmethod
+    def targets(self) -> Array:
+        """(steps,), the charge that costs nothing to hold."""
+
+    @property
+    @abstractmethod
+    def drain(self) -> Array:
+        """(steps,), the rate at which charge is used up."""
+
+    @abstractmethod
+    def clearing_price(self, step: int | Array, mean_action: Column) -> Any:
+        """The price that a mean action brings about, while no battery is at a limit."""
+
+    @abstractmethod
+    def rate(self, charge: Array, actions: Array, price: Array) -> Array:
+        """(markets, agents), at which each agent charges."""
+
+    def weighted_price(self, step: int, charge: Array, actions: Array, weights: Array) -> float:
+        """The price in one market whose agents (agents,) have `weights` that sum to 1."""
+        return float(self.clearing_price(step, np.sum(weights * actions)))
+
+    def first_market(self, markets: int) -> Array:
+        return np.zeros((markets, 1))
+
+    def clear(self, step: int, agents: Array, market: Array, actions: Array) -> Auction:
+        mean_action = market_means(actions)
+        return Auction(self.clearing_price(step, mean_action), mean_action)
+
+    def settle(
+        self,
+        step: int,
+        agents: Array,
+        market: Array,
+        actions: Array,
+        clearing: Auction,
+        rng: np.random.Generator,
+    ) -> Settlement[Array]:
+        terms, price, shape = self.terms, clearing.price, agents.shape
+        rate, reward = self.rate(agents, actions, price), np.empty(shape)
+        moved = normal(rng, 0.0, terms.noise, shape) if terms.noise else np.zeros(shape)
+        _settle(terms, self.targets[step], self.drain[step], agents, rate, price, moved, reward)
+        return Settlement(moved, reward, {"price": price, "rate": rate})
+
+    def next_market(
+        self, step: int, market: Array, clearing: Auction, rng: np.random.Generator
+    ) -> Array:
+        return clearing.price
+
+    def final_cost(self, agents: Array) -> Array:
+        return self.terms.terminal / 2 * (agents - self.terms.final_target) ** 2
+
+    def stock(self, agents: Array) -> Array:
+        return agents
+
+
+@kernel
+def _settle(
+    terms: Terms,
+    target: float,
+    drain: float,
+    charge: Array,
+    rate: Array,
+    price: Array,
+    moved: Array,
+    reward: Array,
+) -> None:
+    """`moved` comes in as the noise."""
+    for market in range(len(charge)):
+        paid = shared(price, market, 0)
+        for agent in range(charge.shape[1]):
+            at = market, agent
+            reward[at] = -running_cost(terms, charge[at], rate[at], paid, target)
+            moved[at] += expected_charge(terms, charge[at], rate[at], drain)

@@ -1,0 +1,1 @@
+"""Networks, MATPOWER cases, dispatch and locational marginal prices."""

@@ -1,0 +1,90 @@
+"""Experiments as TOML: tasks × learners × seeds × tracks."""
+
+import tomllib
+from itertools import product
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Field
+from pydantic.dataclasses import dataclass
+
+from gridmfg.algorithms.registry import DEFAULT_STEPS, LEARNERS, check_track, configured
+from gridmfg.data.text import naming, read_text
+from gridmfg.errors import InputError, unknown
+from gridmfg.games import registry
+from gridmfg.games.prosumer.parameters import NAMED_GRIDS
+from gridmfg.leaderboard.jobs import Job, imported
+from gridmfg.validation import VALIDATED, Count, Natural, validated
+
+FORMAT_VERSION = 1
+_LISTS = "tasks", "learners", "seeds", "tracks"
+
+
+def _listed(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+_OneOrMore = BeforeValidator(_listed), Field(min_length=1)
+
+
+@dataclass(frozen=True, kw_only=True, config=VALIDATED)
+class Experiment:
+    """`parameters` go to every task's game. `settings` are by learner."""
+
+    tasks: Annotated[list[str], *_OneOrMore]
+    learners: Annotated[list[str], *_OneOrMore]
+    seeds: Annotated[list[Natural], *_OneOrMore] = Field(default=[0])
+    tracks: Annotated[list[str], *_OneOrMore] = Field(default=["equilibrium"])
+    steps: Count = DEFAULT_STEPS
+    parameters: dict[str, Any] = Field(default={})
+    settings: dict[str, dict[str, Any]] = Field(default={})
+
+    def __post_init__(self) -> None:
+        for name in self.settings.keys() - set(self.learners):
+            raise unknown("learner in [settings]", name, self.learners)
+
+    def jobs(self) -> list[Job]:
+        """All checked. A learner is left out of the tasks that it cannot play, if it plays some."""
+        tasks = list(dict.fromkeys(map(registry.task_id, self.tasks)))
+        games = {task: registry.game(task, **self.parameters) for task in tasks}
+        changes = {task: registry.changed_parameters(task, games[task]) for task in tasks}
+        pairs = []
+        for learner in dict.fromkeys(self.learners):
+            playable = [
+                x for x in tasks if learner not in LEARNERS or LEARNERS[learner].plays(games[x])
+            ]
+            for task in playable or tasks:
+                if ":" in learner:
+                    imported(learner)
+                else:
+                    configured(learner, games[task], self.settings.get(learner, {}))
+                pairs.append((task, learner))
+        # Seed by seed, so that an unfinished benchmark already covers every task.
+        rounds = product(dict.fromkeys(self.seeds), dict.fromkeys(map(check_track, self.tracks)))
+        return [
+            Job(task, changes[task], name, self.settings.get(name, {}), track, seed, self.steps)
+            for seed, track in rounds
+            for task, name in pairs
+        ]
+
+
+def read_experiment(path: Path) -> Experiment:
+    """Files that it names are relative to it."""
+    with naming(path):
+        try:
+            values = tomllib.loads(read_text(path))
+        except tomllib.TOMLDecodeError as error:
+            raise InputError(f"is not valid TOML: {error}") from None
+        if (version := values.pop("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
+            raise InputError(
+                f"has format version {version!r}, and this gridmfg reads {FORMAT_VERSION}"
+            )
+        for plural in _LISTS:
+            if plural not in values and plural[:-1] in values:
+                values[plural] = values.pop(plural[:-1])
+        experiment = validated(Experiment, values, "key")
+    for name in ("demand", "grid"):
+        value = experiment.parameters.get(name)
+        if isinstance(value, str) and value not in NAMED_GRIDS:
+            experiment.parameters[name] = path.parent / Path(value).expanduser()
+    return experiment

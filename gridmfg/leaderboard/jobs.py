@@ -1,0 +1,140 @@
+"""One learner trained on one game and scored. It reads and writes no file, so it runs anywhere."""
+
+import dataclasses
+import hashlib
+import inspect
+import json
+import re
+import sys
+import time
+from collections.abc import Callable
+from functools import cached_property
+from pathlib import Path, PurePath
+from pkgutil import resolve_name
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gridmfg.algorithms.arena import Checkpoint
+from gridmfg.algorithms.registry import DEFAULT_STEPS, LEARNERS, TRACKS
+from gridmfg.algorithms.training import prepared
+from gridmfg.baselines.scoring import Score, rough_score, score
+from gridmfg.errors import InputError
+from gridmfg.games import registry
+from gridmfg.games.base import AnyGame
+from gridmfg.policies import AnyPolicy
+
+CURVE_POINTS = 10
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """`parameters` and `settings` hold only what differs from the task's and the learner's own."""
+
+    task: str
+    parameters: dict[str, Any]
+    learner: str
+    settings: dict[str, Any]
+    track: str
+    seed: int
+    steps: int
+
+    @cached_property
+    def game(self) -> AnyGame:
+        made: AnyGame = registry.game(self.task, **self.parameters)
+        return made
+
+    @property
+    def folder(self) -> PurePath:
+        """Differs between any two jobs, and stays inside a benchmark's folder whatever the name."""
+        name = re.sub(r"[^A-Za-z0-9_-]+", "_", self.learner)[:60]
+        if (
+            self.parameters
+            or self.settings
+            or self.steps != DEFAULT_STEPS
+            or self.learner not in LEARNERS
+        ):
+            rest = self.learner, self.parameters, self.settings, self.steps
+            digest = hashlib.sha256(json.dumps(rest, sort_keys=True, default=str).encode())
+            name += f"-{digest.hexdigest()[:8]}"
+        return PurePath(self.track, self.task, name, f"seed-{self.seed}")
+
+
+class CurvePoint(NamedTuple):
+    """`gap` is the track's, normalised."""
+
+    iteration: int
+    steps: int
+    gap: float
+
+
+@dataclasses.dataclass
+class Training:
+    """`seconds` leaves out scoring. `steps_used` is None for a user's own learner."""
+
+    job: Job
+    settings: dict[str, Any] = dataclasses.field(default_factory=dict)
+    uses_model: bool = False
+    policy: AnyPolicy | None = None
+    steps_used: int | None = None
+    seconds: float = 0.0
+    kept: list[Checkpoint] = dataclasses.field(default_factory=list)
+
+    def run(self, callback: Callable[[Checkpoint], object] | None = None) -> None:
+        """The learner never sees a score: checkpoints are kept, and scored once it has finished.
+
+        If it is interrupted, `policy` is the latest.
+        """
+
+        def keep(checkpoint: Checkpoint) -> None:
+            self.policy, self.steps_used = checkpoint.policy, checkpoint.steps
+            if checkpoint.iteration in _curve_iterations(checkpoint.iterations):
+                self.kept.append(checkpoint)
+            if callback is not None:
+                callback(checkpoint)
+
+        job = self.job
+        if job.learner in LEARNERS:
+            learner, arena = prepared(
+                job.learner, job.game, job.steps, job.seed, job.track, job.settings, keep
+            )
+            self.settings = dataclasses.asdict(learner)
+            self.uses_model, started = LEARNERS[job.learner].uses_model, time.perf_counter()
+            learner.learn(arena)
+        else:
+            function, self.settings = imported(job.learner), job.settings
+            self.uses_model, started = (
+                bool(getattr(function, "uses_model", False)),
+                time.perf_counter(),
+            )
+            track = (
+                {"track": job.track} if "track" in inspect.signature(function).parameters else {}
+            )
+            self.policy = function(
+                job.game, steps=job.steps, seed=job.seed, **track, **job.settings
+            )
+        self.seconds = time.perf_counter() - started
+
+    def scored(self) -> tuple[Score, list[CurvePoint]]:
+        """Earlier points of the curve take an eighth of the samples, where the score samples."""
+        job, gap = self.job, TRACKS[self.job.track]
+        final = score(job.game, self.policy, job.seed)  # type: ignore[arg-type]
+        scores = [rough_score(job.game, each.policy) for each in self.kept[:-1]] + [final]
+        places = [(each.iteration, each.steps) for each in self.kept] or [(1, job.steps)]
+        points = zip(places, scores, strict=True)
+        return final, [CurvePoint(*place, getattr(each, gap).normalized) for place, each in points]
+
+
+def imported(name: str) -> Any:
+    """What `module:function` names. The module may be in the current folder."""
+    if (here := str(Path.cwd())) not in sys.path:
+        sys.path.append(here)
+    try:
+        found = resolve_name(name)
+    except (ImportError, AttributeError, ValueError, SyntaxError) as error:
+        raise InputError(f"cannot load {name!r} as module:function ({error})") from None
+    return found
+
+
+def _curve_iterations(iterations: int) -> set[int]:
+    return set(np.geomspace(1, iterations, CURVE_POINTS).round().astype(int).tolist())

@@ -1,0 +1,192 @@
+"""A run's folder: `result.json`, `curve.csv` and its policy. `result.json` is written last."""
+
+import csv
+import json
+import math
+import platform
+from collections.abc import Iterator
+from contextlib import suppress
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+from typing import Annotated, Any, Literal, NamedTuple, Self
+
+from pydantic import AfterValidator, BaseModel, Field, model_validator
+
+from gridmfg.algorithms.registry import TRACKS, check_track
+from gridmfg.baselines.scoring import Score
+from gridmfg.baselines.solving import solve
+from gridmfg.data.text import naming
+from gridmfg.errors import InputError
+from gridmfg.files import csv_text, read_bytes, write_atomically
+from gridmfg.games.registry import task_id
+from gridmfg.leaderboard.jobs import CurvePoint, Job, Training
+from gridmfg.validation import Count, Natural, NonNegative, Number, described
+
+FORMAT_VERSION = 1
+RESULT, CURVE, POLICIES = "result.json", "curve.csv", ("policy.npz", "policy.onnx")
+PACKAGES = "gridmfg", "numpy", "numba", "cvxpy", "gymnasium", "torch", "stable-baselines3"
+
+
+class StoredGap(BaseModel):
+    """`normalized` is None where doing nothing is optimal."""
+
+    value: NonNegative
+    stderr: NonNegative
+    normalized: NonNegative | None
+
+
+class StoredScore(BaseModel):
+    """Prices are means over the buses."""
+
+    exploitability: StoredGap
+    regret: StoredGap
+    social_gap: StoredGap
+    cost: Number
+    cost_stderr: NonNegative
+    price_error: NonNegative
+    price: list[Number]
+    exact_price: list[Number]
+
+    @classmethod
+    def of(cls, score: Score, job: Job) -> Self:
+        figures: dict[str, Any] = dict(vars(score))
+        for name in TRACKS.values():
+            gap = vars(figures[name])
+            figures[name] = gap | ({"normalized": None} if math.isnan(gap["normalized"]) else {})
+        exact = solve(job.game, "planner" if job.track == "planner" else "nash").price
+        for name, price in (("price", score.price), ("exact_price", exact)):
+            figures[name] = [float(f"{x:.6g}") for x in price.reshape(len(price), -1).mean(axis=1)]
+        return cls(**figures)
+
+
+class Result(BaseModel):
+    """docs/benchmark.md documents each field."""
+
+    format_version: Literal[1] = 1
+    task: Annotated[str, AfterValidator(task_id)]
+    parameters: dict[str, Any]
+    track: Annotated[str, AfterValidator(check_track)]
+    learner: Annotated[str, Field(min_length=1, max_length=200)]
+    uses_model: bool = False
+    settings: dict[str, Any] = {}
+    changed_settings: dict[str, Any] = {}
+    seed: Natural
+    steps: Count
+    steps_used: Natural | None = None
+    seconds: NonNegative | None = None
+    versions: dict[str, str] = {}
+    error: str | None = None
+    score: StoredScore | None = None
+
+    @model_validator(mode="after")
+    def _scored_or_failed(self) -> Self:
+        if (self.score is None) == (self.error is None):
+            raise ValueError("must hold either a score or an error")
+        return self
+
+    @classmethod
+    def of(cls, job: Job, **outcome: Any) -> Self:
+        versions = {"python": platform.python_version()}
+        for package in PACKAGES:
+            with suppress(PackageNotFoundError):
+                versions[package] = version(package)
+        asked = {
+            name: getattr(job, name)
+            for name in ("task", "parameters", "track", "learner", "seed", "steps")
+        }
+        return cls(**asked, changed_settings=job.settings, versions=versions, **outcome)
+
+    @property
+    def gap(self) -> float | None:
+        """The track's, normalised."""
+        return None if self.score is None else getattr(self.score, TRACKS[self.track]).normalized
+
+
+class Run(NamedTuple):
+    """`policy` is a file's name and content; None if there is none, or it is left on disk."""
+
+    result: Result
+    curve: list[CurvePoint]
+    policy: tuple[str, bytes] | None = None
+
+    @classmethod
+    def of(cls, training: Training) -> Self:
+        score, curve = training.scored()
+        spent = {
+            name: getattr(training, name)
+            for name in ("settings", "uses_model", "steps_used", "seconds")
+        }
+        result = Result.of(training.job, score=StoredScore.of(score, training.job), **spent)
+        return cls(result, curve, policy_file(training))
+
+    def write(self, folder: Path) -> None:
+        for stale in (RESULT, CURVE, *POLICIES):
+            (folder / stale).unlink(missing_ok=True)
+        if self.policy is not None:
+            write_atomically(folder / self.policy[0], self.policy[1])
+        if self.curve:
+            write_atomically(folder / CURVE, csv_text([CurvePoint._fields, *self.curve]))
+        fields = self.result.model_dump(mode="json").items()
+        lines = ",\n".join(f" {json.dumps(name)}: {json.dumps(value)}" for name, value in fields)
+        write_atomically(folder / RESULT, f"{{\n{lines}\n}}\n")
+
+
+def policy_file(training: Training) -> tuple[str, bytes] | None:
+    """In our own format, else as ONNX; None for a policy that is plain code."""
+    from gridmfg.algorithms.onnx_files import onnx_bytes
+    from gridmfg.algorithms.saving import policy_bytes
+
+    with suppress(InputError):
+        return POLICIES[0], policy_bytes(training.policy)  # type: ignore[arg-type]
+    with suppress(InputError, RuntimeError):
+        return POLICIES[1], onnx_bytes(training.policy, training.job.game)
+    return None
+
+
+def run_folders(root: Path) -> Iterator[Path]:
+    if not root.is_dir():
+        raise InputError(f"{root} is not a folder")
+    found = sorted(path.parent for path in root.rglob(RESULT))
+    if not found:
+        raise InputError(f"{root} holds no {RESULT}")
+    yield from found
+
+
+def own_file(folder: Path, name: str) -> Path:
+    """A link, a pipe or a device in a submission could reach outside it."""
+    path = folder / name
+    if path.is_symlink() or (path.exists() and not path.is_file()):
+        raise InputError(f"{name} is not a plain file")
+    return path
+
+
+def read_run(folder: Path) -> Run:
+    """Errors name the file, and not the folder."""
+    path = own_file(folder, RESULT)
+    with naming(RESULT):
+        try:
+            fields = json.loads(read_bytes(path, "bytes in a result"))
+            stored = fields["format_version"]
+        except InputError:
+            raise
+        except (ValueError, LookupError, TypeError, RecursionError) as error:
+            raise InputError(f"is damaged ({error!r:.100})") from None
+        if stored != FORMAT_VERSION:
+            raise InputError(
+                f"has format version {stored!r:.20}, and this gridmfg reads {FORMAT_VERSION}"
+            )
+        with described():
+            result = Result.model_validate(fields)
+    return Run(result, _read_curve(own_file(folder, CURVE)))
+
+
+def _read_curve(path: Path) -> list[CurvePoint]:
+    if not path.exists():
+        return []
+    with naming(CURVE):
+        lines = read_bytes(path, "bytes in a result").decode("utf-8-sig", "replace").splitlines()
+        try:
+            rows = [row for row in csv.reader(lines[1:]) if row]
+            return [CurvePoint(int(done), int(steps), float(gap)) for done, steps, gap in rows]
+        except (ValueError, csv.Error) as error:
+            raise InputError(f"is damaged ({error!s:.100})") from None

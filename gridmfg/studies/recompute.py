@@ -1,0 +1,62 @@
+"""How each embedded table comes from its publisher's file."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from inspect import signature
+from pathlib import Path
+
+import numpy as np
+
+from gridmfg.arrays import Array
+from gridmfg.data import embedded
+from gridmfg.data.profile import read_profile
+from gridmfg.errors import InputError, unknown
+from gridmfg.grid.network import Grid
+
+_eia = partial(
+    read_profile, steps=24, file_timezone="UTC", timezone="America/Los_Angeles", stamps="end"
+)
+
+
+def _gb(demand: Path) -> Array:
+    return read_profile(demand, "ND", 48)
+
+
+def _ausgrid(total: Path) -> Array:
+    july = {"start": "2012-07-01", "end": "2012-07-31", "weekdays": True}
+    return read_profile(total, "grossload_kWh", 48, **july) / 300
+
+
+def _caiso_gross(demand: Path) -> Array:
+    return _eia(demand, "demand (MW)")
+
+
+def _caiso_net(demand: Path, generation: Path) -> Array:
+    return np.asarray(_caiso_gross(demand) - _eia(generation, "WND") - _eia(generation, "SUN"))
+
+
+def _ieee14(case: Path) -> Array:
+    return Grid.from_matpower(case).susceptance
+
+
+TABLES: dict[str, tuple[Callable[..., Array], Array]] = {
+    "gb": (_gb, embedded.GB_DEMAND),
+    "ausgrid": (_ausgrid, embedded.AUSGRID_HOME_DEMAND),
+    "caiso-gross": (_caiso_gross, embedded.CAISO_GROSS_LOAD),
+    "caiso-net": (_caiso_net, embedded.CAISO_NET_LOAD),
+    "ieee14": (_ieee14, Grid.ieee14().susceptance),
+}
+
+
+def recomputed(table: str, files: Sequence[Path]) -> tuple[Array, float]:
+    """The table, and its largest relative difference from the embedded one."""
+    if table not in TABLES:
+        raise unknown("table", table, TABLES)
+    compute, stored = TABLES[table]
+    needed = list(signature(compute).parameters)
+    if len(files) != len(needed):
+        raise InputError(f"{table} is computed from these files, in order: {', '.join(needed)}")
+    values = compute(*files)
+    if values.shape != stored.shape:
+        raise InputError(f"the file gives {len(values)} values, but {table} has {len(stored)}")
+    return values, float(np.abs(values / stored - 1).max())

@@ -1,0 +1,37 @@
+import tomllib
+from pathlib import Path
+
+import pytest
+
+import gridmfg
+
+EIA = "caiso/eia930_CISO_demand_2022_utc.csv", "caiso/eia930_CISO_generation_by_fuel_2022_utc.csv"
+
+
+@pytest.mark.parametrize(
+    ("table", "files"),
+    [
+        ("gb", ["gb/demanddata_2022.csv"]),
+        ("ausgrid", ["ausgrid/ausgrid_300homes_total_2012-07_2013-06.csv"]),
+        ("caiso-gross", EIA[:1]),
+        ("caiso-net", EIA),
+        ("ieee14", ["pglib/pglib_opf_case14_ieee.m"]),
+    ],
+)
+def test_each_embedded_table_is_recomputed(shared_data, command, table, files):
+    done = command("recompute", table, *(shared_data / name for name in files))
+    assert float(done.out.split()[-1]) < 1e-5
+
+
+def test_profile_prints_the_mean_day(command):
+    Path("load.csv").write_text("1\n3\n5\n7\n")
+    assert command("profile", "load.csv", "--steps", 2).out == "time,value\n00:00,2\n12:00,6\n"
+
+
+def test_calibrate_prints_parameters_that_the_game_takes(shared_data, command):
+    file = shared_data / "ausgrid" / "ausgrid_300homes_total_2012-07_2013-06.csv"
+    july = [f"--read={x}" for x in ("start=2012-07-01", "end=2012-07-31", "weekdays=true")]
+    done = command("calibrate", "demand", file, "--column", "grossload_kWh", "--homes", 300, *july)
+    game = gridmfg.game("DSM-v0", **tomllib.loads(done.out))
+    assert game.demand == pytest.approx(gridmfg.game("DSM-v0").demand, rel=1e-5)
+    assert game.common_volatility == pytest.approx(0.31, abs=0.02), "the paper's figure"

@@ -1,0 +1,51 @@
+import csv
+from pathlib import Path
+
+import gymnasium as gym
+import pytest
+from stable_baselines3 import A2C, PPO, SAC, TD3
+
+import gridmfg
+
+TASK = "EVCharging-v0"
+
+
+def normalised(printed):
+    return float(next(line for line in printed.splitlines() if "exploit" in line).split()[-1])
+
+
+def test_list_shows_tasks_and_learners(command):
+    printed = command("list").out
+    assert all(name in printed for name in (*gridmfg.tasks(), "mfq", "fixed-point"))
+
+
+@pytest.mark.parametrize("task", [TASK, "ProsumerCongested-v0"])
+def test_solve_exports_the_equilibrium_and_score_reads_its_policy(command, task):
+    assert command("solve", task, "--out", "out").code == 0
+    rows = csv.DictReader(Path("out/solution.csv").read_text().splitlines())
+    assert [float(row["price"]) for row in rows] == gridmfg.solve(task).price.ravel().tolist()
+    assert Path("out/solution.png").exists()
+    assert normalised(command("score", task, "--policy", "out/policy.npz").out) < 1e-6
+
+
+@pytest.mark.parametrize("algorithm", [PPO, A2C, SAC, TD3])
+def test_an_sb3_model_scores_alike_as_zip_and_as_onnx(command, algorithm):
+    model = algorithm(
+        "MlpPolicy", gym.make(f"gridmfg/{TASK}"), seed=0, policy_kwargs={"net_arch": [8]}
+    )
+    model.save("model.zip")
+    gridmfg.export_onnx(model, TASK, "model.onnx")
+    expected = gridmfg.score(TASK, model).exploitability.normalized
+    for file in ("model.zip", "model.onnx"):
+        assert normalised(command("score", TASK, "--policy", file).out) == pytest.approx(
+            expected, rel=0.01
+        )
+        refused = command("score", "PriceFormation-v0", "--policy", file)
+        assert (refused.code, "shape" in refused.err) == (2, True)
+
+
+def test_score_takes_a_function_and_warns_that_it_runs_code(command):
+    Path("my_idler.py").write_text("def policy(seen):\n    return 0 * seen[:, :1]\n")
+    assert normalised(command("score", TASK, "--policy", "my_idler:policy").out) == 1
+    assert "run code" in " ".join(command("score", "--help").out.split())
+    assert "cannot load" in command("score", TASK, "--policy", "my_idler:other").err

@@ -1,0 +1,111 @@
+import csv
+import os
+import re
+import shutil
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.stats import bootstrap, trim_mean
+
+from gridmfg.leaderboard.standings import standings
+from gridmfg.leaderboard.statistics import aggregate
+
+NAMES = ["<script>document.title='run'</script>", "=1+1;@x", "a|b [x](y) $\\bad{$\n# c", "../up"]
+
+
+def test_the_interquartile_mean_and_its_interval_agree_with_scipy():
+    logs = np.random.default_rng(1).normal(np.linspace(-4, 0, 8)[:, np.newaxis], 0.5, (8, 5))
+    ours = np.log10(aggregate(10**logs))
+    assert ours[0] == pytest.approx(trim_mean(logs.ravel(), 0.25))
+    theirs = bootstrap(
+        tuple(logs),
+        lambda *tasks, axis: trim_mean(np.concatenate(tasks, axis=axis), 0.25, axis=axis),
+        method="percentile",
+        rng=np.random.default_rng(0),
+    )
+    assert ours[1:] == pytest.approx(list(theirs.confidence_interval), abs=0.02)
+
+
+def test_gaps_are_floored_and_more_seeds_give_a_task_no_more_weight():
+    assert aggregate([[0, 1e-30]]).middle == pytest.approx(1e-6)
+    assert aggregate([[1e-4] * 9, [1]]).middle == pytest.approx(1e-2)
+
+
+def test_only_comparable_runs_are_ranked_together(submit):
+    for task in ("DSM-v0", "EVCharging-v0"):
+        submit("slow", 0.5, task), submit("quick", 0.1, task), submit("fp", 1e-9, task)
+        submit("quick", 0.9, task, changed_settings={"width": 8})
+    submit("partial", 1e-5)
+    odd = {
+        submit("quick", 1e-5, seed=1, steps=9_000_000): "budget of 9,000,000",
+        submit("quick", 1e-5, seed=2, parameters={"days": 1}): "other parameters (days)",
+        submit("quick", 1e-5): "repeats",
+        submit("quick", 1e-5, seed=3, score=None, error="out of memory"): "failed: out of memory",
+        submit("quick", 1e-5, seed=4, format_version=7): "format version 7",
+        submit("quick", float("nan"), seed=5): "finite number",
+        submit("quick", -1, seed=6): "greater than or equal to 0",
+        submit("quick", 1, task="../DSM-v0"): "unknown id",
+        (cut := submit("quick", 1e-5, seed=7)): "damaged",
+    }
+    (cut / "result.json").write_text('{"format_version": 1, "ta')
+    found = standings(Path("runs"))
+    (board,) = found.boards
+    assert [[entry.name for entry in group] for _, group in board.groups()] == [
+        ["quick", "slow", "quick (width=8)"],
+        ["fp"],
+    ]
+    assert board.entries[0].overall == pytest.approx([0.1] * 3)
+    assert board.entries[-1].unranked_because == "has no run on EVCharging-v0"
+    reasons = dict(found.left_out)
+    assert len(reasons) == len(odd)
+    assert all(part in reasons[folder.name] for folder, part in odd.items())
+
+
+@pytest.fixture
+def site(submit, command):
+    for index, name in enumerate(NAMES):
+        submit(name, 10.0**-index)
+    submit("x", 1, score=None, error=NAMES[0])
+    assert command("leaderboard", "runs", "--out", "site").code == 0
+    return Path("site")
+
+
+def test_names_stay_text_in_every_file(site):
+    assert sorted(path.name for path in Path().iterdir()) == ["runs", "site"]
+    cells = [
+        cell
+        for row in csv.reader((site / "leaderboard.csv").read_text().splitlines())
+        for cell in row
+    ]
+    assert "'=1+1;'@x" in cells
+    markdown = (site / "leaderboard.md").read_text()
+    assert not any(markup in markdown for markup in ("<script", "[x]", "a|b", "\n# c"))
+    assert not re.search(r"(src|href)=\"(?!data:)", (site / "index.html").read_text())
+
+
+def test_the_page_sorts_and_fits_a_phone_in_chromium(site, tmp_path):
+    chromium = next(
+        filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None
+    )
+    if chromium is None:
+        pytest.skip("Chromium is not installed")
+    probe = """<script>onload = () => {
+        const cells = () => [...document.querySelectorAll(".sortable td[data-value]")];
+        const order = () => cells().map(x => x.dataset.value);
+        const button = document.querySelector(".sortable th:last-child button");
+        const found = [document.title, [...document.images].every(x => x.naturalWidth > 0)];
+        for (const _ of [1, 2]) { button.click(); found.push(order().join(" ")); }
+        document.documentElement.style.width = "360px";
+        document.title = [...found, document.body.scrollWidth <= 360].join("|");
+    }</script>"""
+    (page := tmp_path / "probe.html").write_text((site / "index.html").read_text() + probe)
+    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-sync --dump-dom"
+    flags += " --disable-background-networking --disable-component-update"
+    flags += " --no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    arguments = [chromium, *flags.split(), f"--user-data-dir={tmp_path / 'profile'}", page.as_uri()]
+    dom = subprocess.run(arguments, capture_output=True, text=True, timeout=120, check=True).stdout
+    assert (
+        "<title>gridmfg leaderboard|true|0.001 0.01 0.1 1.0|1.0 0.1 0.01 0.001|true</title>" in dom
+    )
