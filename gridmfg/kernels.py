@@ -5,7 +5,7 @@ another file, but for the two here that only index.
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import numba
 import numpy as np
@@ -36,7 +36,8 @@ def _compiled(function: F, **options: Any) -> F:
 
 def rule(function: F) -> F:
     """A formula that runs as it is on arrays, and that kernels can call on numbers."""
-    return cast(F, register_jitable(forceinline=True, error_model="numpy")(function))
+    registered: F = register_jitable(forceinline=True, error_model="numpy")(function)
+    return registered
 
 
 @rule

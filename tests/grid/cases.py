@@ -76,11 +76,11 @@ def case_of(grid):
     }
 
 
-def pypower_dispatch(case, load):
+def pypower_dispatch(case, load, tolerances=(1e-9, 1e-8, 1e-7, 1e-6)):
     """At the tightest tolerance that its interior-point method reaches."""
     case = copy.deepcopy(case)
     case["bus"][:, 2] = load
-    for tolerance in (1e-9, 1e-8, 1e-7, 1e-6):
+    for tolerance in tolerances:
         options = {f"PDIPM_{name}TOL": tolerance for name in ("GRAD", "COMP", "COST")}
         with warnings.catch_warnings(action="ignore"):
             result = rundcopf(copy.deepcopy(case), ppoption(VERBOSE=0, OUT_ALL=0, **options))

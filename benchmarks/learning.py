@@ -1,0 +1,75 @@
+"""What training and scoring cost, and what a second worker gains."""
+
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+from stable_baselines3 import PPO
+
+import gridmfg
+from benchmarks.timing import faster, in_new_process, once, under, within
+from gridmfg.envs.sb3 import Sb3Env
+
+BENCH = 'tasks = "EVCharging-v0"\nlearners = "mfq"\nseeds = [0, 1, 2, 3, 4, 5, 6, 7]\n'
+
+
+def rows() -> Iterator[str]:
+    for task in ("PriceFormation-v0", "DSM-v0", "Prosumer-v0"):
+        in_env, total = _time_in_env(task)
+        yield within(
+            f"The environment and its SB3 adapter, {task}", in_env, "PPO's total", total, 0.1
+        )
+
+    with tempfile.TemporaryDirectory() as folder:
+        path, trained = Path(folder, "policy.npz"), []
+        training = once(
+            lambda: trained.append(gridmfg.train("ppo", "DSM-v0", 1_000_000, progress=False))
+        )
+        gridmfg.save_policy(trained[0], path)
+        scoring = in_new_process(
+            f"import gridmfg; policy = gridmfg.load_policy({str(path)!r})",
+            "gridmfg.score('DSM-v0', policy)",
+        )
+        gap = gridmfg.score("DSM-v0", trained[0]).exploitability
+        yield faster(
+            "Scoring a network on DSM-v0", scoring.seconds, "a million PPO steps", training, 1
+        )
+        yield under("Its standard error", 100 * gap.stderr / gap.value, "%", 10)
+        yield under("Its memory", scoring.peak, "MB", 1000)
+
+        (config := Path(folder, "bench.toml")).write_text(BENCH)
+        command = [sys.executable, "-m", "gridmfg", "bench", str(config), "--workers"]
+        run = partial(subprocess.run, check=True, capture_output=True)
+        one, two = (once(partial(run, [*command, n, "--out", f"{folder}/{n}"])) for n in "12")
+        yield faster("`gridmfg bench`, two workers", two, "one worker", one, 1.7)
+
+    heaviest = in_new_process(
+        "import gridmfg", "gridmfg.train('mfq', 'DSMPricing-v0', progress=False)"
+    )
+    model = PPO("MlpPolicy", "Pendulum-v1", device="cpu")
+    pendulum = once(lambda: model.learn(20_480)) * 2e6 / 20_480
+    peer = "SB3's PPO on Pendulum, scaled from 20,480 steps"
+    yield within("`mfq` on DSMPricing-v0, 2 million steps", heaviest.seconds, peer, pendulum, 2)
+    yield under("Its memory", heaviest.peak, "MB", 2000)
+
+
+def _time_in_env(task: str) -> tuple[float, float]:
+    """With SB3's model straight on the adapter, so that every `info` is built."""
+    spent, step = [], Sb3Env.step_wait
+
+    def timed(env: Sb3Env) -> Any:
+        outcome: list[Any] = []
+        spent.append(once(lambda: outcome.append(step(env))))
+        return outcome[0]
+
+    env = gridmfg.sb3_env(gridmfg.population_env(task, agents=256))
+    model = PPO("MlpPolicy", env, n_steps=96, batch_size=1536, n_epochs=2, device="cpu")
+    model.learn(1)
+    with patch.object(Sb3Env, "step_wait", timed):
+        total = once(lambda: model.learn(200_000))
+    return sum(spent), total

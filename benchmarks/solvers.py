@@ -1,0 +1,52 @@
+"""Solving, scoring and fictitious play."""
+
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import gridmfg
+from benchmarks.environments import small_actions, stepping
+from benchmarks.timing import faster, in_new_process, side_by_side, under
+from gridmfg.baselines.dsm.baseline import DemandResponseBaseline
+from gridmfg.policies import as_mixture
+from tests.baselines.one_bus import OneBus
+from tests.grid.cases import case_text, random_case
+
+
+def rows() -> Iterator[str]:
+    game = gridmfg.game("DSM-v0")
+    episode = stepping(gridmfg.population_env(game, 10_000), small_actions(10_000), game.steps)
+    ours, theirs = side_by_side(lambda: DemandResponseBaseline(game).solve("nash"), episode)
+    yield faster("Solving DSM-v0", ours, "an episode of 10,000 homes", theirs, 1)
+    yield from _beside_mfglib()
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "case.m")).write_text(case_text(random_case(118, 0)))
+        setup = (
+            f"import gridmfg; game = gridmfg.game('Prosumer-v0', grid={str(path)!r}, storage=20)"
+        )
+        large = in_new_process(setup, "gridmfg.solve(game)")
+    yield under("Solving a generated 118-bus market", large.seconds, "s", None)
+    yield under("Its memory", large.peak, "MB", 4000)
+
+
+def _beside_mfglib() -> Iterator[str]:
+    import torch
+    from mfglib.alg import FictitiousPlay
+    from mfglib.scoring import exploitability_score
+
+    assert torch.backends.opt_einsum.is_available()
+    with OneBus() as both:
+        policy, table = both.random_policy(seed=0)
+        baseline, algorithm = both.baseline, FictitiousPlay()
+        average, state = baseline.best_response(policy), algorithm.init_state(both.theirs, table)
+        ours, theirs = side_by_side(
+            lambda: average.blend(baseline.best_response(average.policy), 0.1).policy,
+            lambda: algorithm.step_next_state(state, None, None),
+        )
+        yield faster("A fictitious-play iteration, one bus", ours, "MFGLib", theirs, 100)
+        population = as_mixture(policy)
+        ours, theirs = side_by_side(
+            lambda: baseline.exploitability(population),
+            lambda: exploitability_score(both.theirs, table),
+        )
+        yield faster("An exploitability, one bus", ours, "MFGLib", theirs, 100)
