@@ -9,7 +9,7 @@ demo: $(VENV)/.train
 	$(BIN)/gridmfg run
 
 test: $(VENV)/.dev
-	$(BIN)/pytest
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -28,5 +28,7 @@ $(VENV)/.train: pyproject.toml constraints.txt | $(BIN)/python
 	@touch $@
 
 $(VENV)/.dev: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) '.[train,dev]'
+	$(INSTALL) '.[train,cluster,onnx,tensorboard,dev]'
+	@# MFGLib pins an OSQP that cvxpy cannot use, and the parts that we compare with need none.
+	$(BIN)/python -m pip install --no-deps mfglib==0.3.0
 	@touch $@ $(VENV)/.train

@@ -50,10 +50,9 @@ class Episodes:
         return self.simulation.observe()
 
     def check_running(self) -> None:
-        if not self.simulation.started:
-            raise ResetNeeded("call reset() before step()")
-        if self.simulation.finished:
-            raise ResetNeeded("the episode has ended: call reset() before step()")
+        if not self.simulation.running:
+            ended = "the episode has ended: " * self.simulation.finished
+            raise ResetNeeded(f"{ended}call reset() before step()")
 
     def checked(self, actions: object, shape: tuple[int, ...], name: str = "the action") -> Array:
         return checked_actions(actions, shape, self.simulation.game.max_action, name)

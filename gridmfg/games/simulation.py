@@ -48,18 +48,15 @@ class Simulation:
         self.crowd = crowd
         self.concept = concept
         self.steps_taken = 0
-        self.finished = False
+        self.finished = self.running = False
+        self.flags = False, False
+        """Terminated, and truncated."""
         self.agents: Any = None
         self.market: Any = None
 
     @property
     def started(self) -> bool:
         return self.agents is not None
-
-    @property
-    def flags(self) -> tuple[bool, bool]:
-        """Terminated, and truncated."""
-        return self.finished and not self.game.continuing, self.finished and self.game.continuing
 
     def reset(self, rng: np.random.Generator) -> None:
         if self.crowd is not None:
@@ -99,7 +96,9 @@ class Simulation:
         if self.crowd is None:
             market = self.game.with_sample_means(step, market, agents)
         self.steps_taken, self.agents, self.market = step, agents, market
-        self.finished = step == self.game.steps
+        self.finished = ended = step == self.game.steps
+        self.running = not ended
+        self.flags = ended and not self.game.continuing, ended and self.game.continuing
 
 
 class Tape:

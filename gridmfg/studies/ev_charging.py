@@ -91,7 +91,7 @@ def _robust_figure(solutions: dict[int, RobustSolution]) -> Figure:
         price.stairs(found.price, edges, baseline=None)
         rate.set(title=f"{slices} slices")
         price.set(xlabel="hour")
-    axes[0, 0].set(ylabel="charging, kW")
+    axes[0, 0].set(ylabel="charging, kW", ylim=(-2.3, 2.3))
     axes[1, 0].set(ylabel="marginal cost, $/MWh")
     shared_legend(figure, axes[0, 0])
     return figure

@@ -64,7 +64,7 @@ def reproduce(seed: int, full: bool, progress: Progress) -> Report:
     hours, (prices, consumption) = 24 * GAME.dt * np.arange(GAME.steps), axes[:, 0]
     rows: list[list[str | float]] = []
     for name, (price, taken) in cases.items():
-        prices.plot(hours, price, label=name)
+        prices.plot(hours, price, "--" if price is cleared else "-", label=name)
         consumption.plot(hours, (GB_DEMAND + FLEET * taken) / 1000)
         rows.append([name, price.min(), price.max(), np.abs(taken - GAME.supply).max()])
     prices.set(ylabel="price")

@@ -51,7 +51,7 @@ def mean_action_in(table: Array, step: int, left: Array, demand: Array, backlog:
     """(markets, 1) when infinitely many homes, of this mean demand and backlog, play the table."""
     actions = np.empty(left.shape)
     for market in range(len(left)):
-        now = left[market, 0]
+        now = np.uintp(left[market, 0])
         actions[market, 0] = (
             table[step, now, ONE]
             + (table[step, now, DEMAND] + table[step, now, MEAN_DEMAND]) * demand[market, 0]

@@ -107,7 +107,8 @@ class ProsumerBaseline(Baseline):
     def crowd(self, population: Mixture) -> KnownPrices:
         flow = self.fleet.flow(population, self.game.max_action)
         dispatch, shape = self.fleet.dispatch(flow.drawn), (len(self.scenarios), HOURS, -1)
-        figures = dispatch.lmp, flow.action, dispatch.shed.sum(axis=1), dispatch.spilled.sum(axis=1)
+        mean_action = flow.action[..., self.game.sites].mean(axis=-1)
+        figures = dispatch.lmp, mean_action, dispatch.shed.sum(axis=1), dispatch.spilled.sum(axis=1)
         by_hour = (figure.reshape(shape).swapaxes(0, 1).copy() for figure in figures)
         return KnownPrices([Nodal(*each) for each in zip(*by_hour, strict=True)])
 

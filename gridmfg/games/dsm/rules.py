@@ -89,12 +89,18 @@ def next_backlog(dt: float, backlog: Any, action: Any) -> Any:
 def tariffs(
     terms: Terms, asked: float, standard: Array, flexible: Array, left: Array, mean_action: Array
 ) -> tuple[Array, Array]:
-    price, penalty = np.empty(left.shape), np.empty(left.shape)
+    price, penalty = np.empty(len(left)), np.empty(len(left))
+    others, own, active, action = (
+        standard.ravel(),
+        flexible.ravel(),
+        left.ravel(),
+        mean_action.ravel(),
+    )
     for market in range(len(left)):
-        consumption = flexible[market, 0] + mean_action[market, 0]
-        price[market, 0] = price_at(terms, standard[market, 0], consumption)
-        penalty[market, 0] = penalty_at(terms, asked, consumption, left[market, 0])
-    return price, penalty
+        consumption = own[market] + action[market]
+        price[market] = price_at(terms, others[market], consumption)
+        penalty[market] = penalty_at(terms, asked, consumption, active[market])
+    return price.reshape(-1, 1), penalty.reshape(-1, 1)
 
 
 @kernel
@@ -109,12 +115,20 @@ def fill_rewards(
     actions: Array,
     reward: Array,
 ) -> None:
+    if factor.shape[1] == 1:  # One loop over lone homes can use vector instructions.
+        common, paid, fined = common_demand.ravel(), price.ravel(), penalty.ravel()
+        own, owed, played, out = factor.ravel(), backlog.ravel(), actions.ravel(), reward.ravel()
+        for row in range(len(out)):
+            state = common[row] * own[row], owed[row], played[row]
+            out[row] = -home_cost(terms, asked, *state, paid[row], fined[row])
+        return
     for market in range(len(factor)):
-        common, paid, fined = common_demand[market, 0], price[market, 0], penalty[market, 0]
+        scale, rates = common_demand[market, 0], (price[market, 0], penalty[market, 0])
         for home in range(factor.shape[1]):
             at = market, home
-            demand = common * factor[at]
-            reward[at] = -home_cost(terms, asked, demand, backlog[at], actions[at], paid, fined)
+            reward[at] = -home_cost(
+                terms, asked, scale * factor[at], backlog[at], actions[at], *rates
+            )
 
 
 @kernel

@@ -161,8 +161,10 @@ class Prosumer(Game[Batteries, Day, Nodal]):
         )
         demand = market.load_scale * self._load(step, agents) + self.storage * drawn
         dispatch = self.network.dispatch(demand, self.price_cap)
-        unserved = (each.sum(axis=1, keepdims=True) for each in (dispatch.shed, dispatch.spilled))
-        return Nodal(dispatch.lmp.copy(), moved, *unserved)
+        shed, spilled = (
+            np.add.reduce(x, 1, keepdims=True) for x in (dispatch.shed, dispatch.spilled)
+        )
+        return Nodal(dispatch.lmp.copy(), moved, shed, spilled)
 
     def settle(
         self,
@@ -174,7 +176,12 @@ class Prosumer(Game[Batteries, Day, Nodal]):
         rng: np.random.Generator,
     ) -> Settlement[Batteries]:
         shape = actions.shape
-        out = charge, reward, price, bill = [np.empty(shape) for _ in range(4)]
+        out = charge, reward, price, bill = (
+            np.empty(shape),
+            np.empty(shape),
+            np.empty(shape),
+            np.empty(shape),
+        )
         terms = self.losses, self.worth, self.own_load[step % HOURS], self.reward == "bill"
         rules.settle(*terms, clearing.price, market.load_scale, *agents, actions, *out)
         info = {"price": price, "bill": bill, "shed": clearing.shed, "spilled": clearing.spilled}

@@ -35,7 +35,7 @@ class Day(NamedTuple):
 
 
 class Nodal(NamedTuple):
-    """`price` and `mean_action` are (markets, buses); `shed` and `spilled` are totals in MW."""
+    """`price` is (markets, buses). `shed` and `spilled` are totals in MW."""
 
     price: Array
     mean_action: Array
@@ -89,10 +89,13 @@ def triangular(luck: Any) -> Any:
 
 
 @kernel
-def bus_means(losses: Losses, charge: Array, actions: Array, sites: Array, buses: int) -> Array:
-    """The mean draw and action (2, markets, buses) of agents who take turns at the `sites`."""
+def bus_means(
+    losses: Losses, charge: Array, actions: Array, sites: Array, buses: int
+) -> tuple[Array, Array]:
+    """The mean draw (markets, buses) of agents who take turns at the `sites`; the mean action."""
     markets, agents = charge.shape
-    means, each = np.zeros((2, markets, buses)), np.empty((2, agents))
+    means, mean_action = np.zeros((markets, buses)), np.zeros((markets, 1))
+    each = np.empty((2, agents))
     for market in range(markets):
         for agent in range(agents):
             action = feasible(actions[market, agent], charge[market, agent])
@@ -101,8 +104,9 @@ def bus_means(losses: Losses, charge: Array, actions: Array, sites: Array, buses
             drawn = moved = count = 0.0
             for agent in range(turn, agents, len(sites)):
                 drawn, moved, count = drawn + each[0, agent], moved + each[1, agent], count + 1
-            means[0, market, bus], means[1, market, bus] = drawn / count, moved / count
-    return means
+            means[market, bus] = drawn / count
+            mean_action[market, 0] += moved / agents
+    return means, mean_action
 
 
 @kernel
@@ -123,18 +127,25 @@ def settle(
     bill: Array,
 ) -> None:
     """Fill the last four. `own_load` (buses,) is the mean for each unit of capacity."""
-    for market in range(len(charge)):
+    # Looking up each agent's bus comes first, so that the arithmetic can use vector instructions.
+    markets, agents = charge.shape
+    places, paid, used, kept = bus.ravel(), price.ravel(), bill.ravel(), reward.ravel()
+    for market in range(markets):
         scale = shared(load_scale, market, 0)
-        for agent in range(charge.shape[1]):
-            at = market, agent
-            here, action = np.uintp(bus[at]), feasible(actions[at], charge[at])
-            paid, drawn = shared(lmp, market, here), draw(losses, action)
-            used = (
-                scale * own_load[here] * (1 + OWN_LOAD_SPREAD * triangular(luck[0, market, agent]))
+        for row in range(np.uintp(market * agents), np.uintp((market + 1) * agents)):
+            here = np.uintp(places[row])
+            paid[row], used[row], kept[row] = (
+                shared(lmp, market, here),
+                scale * own_load[here],
+                worth[here],
             )
-            owed = paid * (used + drawn)
-            moved[at], price[at], bill[at] = min(charge[at] + action, 1.0), paid, owed
-            reward[at] = -(owed if pays_bill else storage_cost(paid, drawn, worth[here], action))
+    before, after, wanted, lucky = charge.ravel(), moved.ravel(), actions.ravel(), luck.ravel()
+    for row in range(len(before)):
+        action = feasible(wanted[row], before[row])
+        after[row], drawn = min(before[row] + action, 1.0), draw(losses, action)
+        owed = paid[row] * (used[row] * (1 + OWN_LOAD_SPREAD * triangular(lucky[row])) + drawn)
+        cost = owed if pays_bill else storage_cost(paid[row], drawn, kept[row], action)
+        used[row], kept[row] = owed, -cost
 
 
 @kernel
