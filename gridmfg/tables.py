@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +13,8 @@ from gridmfg.errors import InputError
 
 class TablePolicy(ABC):
     """A policy that is linear in its `coefficients`, (steps, ...), on `width` observations."""
+
+    axes: ClassVar[int] = 2
 
     def __init__(self, coefficients: Array, width: int) -> None:
         self.coefficients = read_only(coefficients)
@@ -45,7 +47,13 @@ class TablePolicy(ABC):
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array]) -> Self:
-        return cls(arrays["coefficients"], int(arrays["width"]))
+        table = read_only(arrays["coefficients"])
+        # Kernels do not check their indices.
+        if table.ndim != cls.axes or not table.size or table.shape[-1] < 2:
+            raise InputError(f"has a table of shape {table.shape}, which no policy has")
+        if not np.isfinite(table).all():
+            raise InputError("has a table that holds NaN or infinity")
+        return cls(table, int(arrays["width"]))
 
     def __reduce__(self) -> tuple[type[Self], tuple[Array, int]]:
         return type(self), (self.coefficients, self.width)

@@ -43,7 +43,7 @@ class FictitiousPpo(SharedPpo):
         game, rng = arena.game, np.random.default_rng([arena.seed, 1])
         episodes = 1 + self.updates * (1 + self.twins)
         markets, most = arena.population(self.markets, max(self.agents, self.crowd), episodes)
-        agents, crowd = min(self.agents, most), min(max(self.crowd, game.least_agents), most)
+        agents, crowd = (min(max(x, game.least_agents), most) for x in (self.agents, self.crowd))
         rounds = arena.budget // (markets * (crowd + (episodes - 1) * agents) * game.steps)
         tape, average = Tape(), None
         replay = partial(Replay, game, markets, agents, crowd=tape, concept=arena.concept)

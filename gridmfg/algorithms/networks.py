@@ -97,6 +97,8 @@ class CellPolicy(TablePolicy):
     Coefficients are (steps, d - 1, 2 + knots): the first and last knot's place, then the values.
     """
 
+    axes = 3
+
     def _actions(self, step: Array, observations: Array) -> Array:
         actions = np.zeros(step.shape)
         for column, table in enumerate(self.coefficients.swapaxes(0, 1), start=1):

@@ -4,13 +4,15 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Protocol, Self
+from typing import NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
 from gridmfg.arrays import Array
 from gridmfg.games.simulation import Crowd
 from gridmfg.policies import Mixture, Policy
+
+T = TypeVar("T")
 
 RANDOM_POLICY_RUNS = 16
 BOUND_MARGIN = 4.0
@@ -65,7 +67,7 @@ class Measurement(NamedTuple):
 
 
 class Figures(NamedTuple):
-    """One pass of a policy through a quadrature."""
+    """What comes of passing a policy through a quadrature."""
 
     exploitability: float
     regret: float
@@ -74,15 +76,23 @@ class Figures(NamedTuple):
     price: Array
 
 
-def repeated(run: Callable[[], Figures]) -> tuple[list[Estimate], Array]:
-    """The four estimates and the mean price. A policy that proves random is run more often."""
-    runs = [run(), run()]
-    if all(np.array_equal(*figures) for figures in zip(*runs, strict=True)):
-        del runs[1]
-    else:
-        runs += [run() for _ in range(RANDOM_POLICY_RUNS - 2)]
-    *figures, prices = (np.array(figure) for figure in zip(*runs, strict=True))
-    return [Estimate.of(figure) for figure in figures], prices.mean(axis=0)
+def repeated(
+    play: Callable[[], T], figures_of: Callable[[list[T]], Figures]
+) -> tuple[list[Estimate], Array]:
+    """The four estimates and the price. A policy that proves random is played more often.
+
+    Its noise in the price must not count as a gain for the best response. So plays are pooled
+    before they are priced, and the jackknife takes off the bias that is left.
+    """
+    plays = [play(), play()]
+    first, second = (figures_of([each]) for each in plays)
+    if first[:4] == second[:4] and np.array_equal(first.price, second.price):
+        return [Estimate(figure) for figure in first[:4]], first.price
+    plays += [play() for _ in range(RANDOM_POLICY_RUNS - 2)]
+    pooled, count = figures_of(plays), len(plays)
+    without_one = np.array([figures_of(plays[:at] + plays[at + 1 :])[:4] for at in range(count)])
+    *gaps, cost = map(Estimate.of, (count * np.array(pooled[:4]) - (count - 1) * without_one).T)
+    return [*(gap._replace(value=max(gap.value, 0.0)) for gap in gaps), cost], pooled.price
 
 
 class Response(Protocol):

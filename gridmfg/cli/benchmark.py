@@ -9,7 +9,7 @@ from typer import Argument, Exit, Option
 
 from gridmfg.cli import options
 from gridmfg.cli.folders import output_folder
-from gridmfg.errors import whole_number
+from gridmfg.errors import InputError, whole_number
 
 Runs = Annotated[Path, Argument(metavar="DIR", help="A folder of runs, searched to any depth.")]
 
@@ -23,7 +23,7 @@ def bench(
     ] = None,
 ) -> None:
     """Run tasks × learners × seeds × tracks. Run it again to finish what was interrupted."""
-    from gridmfg.cli.display import say
+    from gridmfg.cli.display import normalised_cell, say
     from gridmfg.leaderboard.bench import claimed, is_finished, run_locally, run_on_cluster
     from gridmfg.leaderboard.config import read_experiment
     from gridmfg.progress import bar, progress_bars
@@ -31,7 +31,13 @@ def bench(
     count = _cores() if workers is None else whole_number("--workers", workers)
     jobs, failed = read_experiment(config).jobs(), 0
     with claimed(out), progress_bars() as bars:
-        left = [job for job in jobs if not is_finished(job, out)]
+        left, kept = [], 0
+        for job in jobs:
+            try:
+                left += [] if is_finished(job, out) else [job]
+            except InputError as error:
+                say(f"Not run: {error}. Move that folder away, or choose another --out")
+                kept += 1
         show, before = bar(bars, config.stem), len(jobs) - len(left)
         show(before, len(jobs))
         runs = run_on_cluster(left, scheduler) if scheduler else run_locally(left, count)
@@ -40,11 +46,12 @@ def bench(
                 run.write(out / job.folder)
                 result = run.result
                 failed += result.error is not None
-                outcome = f"failed: {result.error}" if result.error else f"{result.gap or 0:.2e}"
+                outcome = f"failed: {result.error}" if result.error else normalised_cell(result.gap)
                 say(f"[{done}/{len(jobs)}] {job.folder} {outcome}")
                 show(done, len(jobs))
-    say(f"{len(left) - failed} finished, {before} finished before, {failed} failed: {out}")
-    raise Exit(1 if failed else 0)
+    finished = f"{len(left) - failed} finished, {before - kept} finished before"
+    say(f"{finished}, {failed + kept} failed: {out}")
+    raise Exit(1 if failed + kept else 0)
 
 
 def leaderboard(runs: Runs, out: options.Out = None, overwrite: options.Overwrite = False) -> None:

@@ -36,3 +36,7 @@ def print_table(
 
 def gap_cell(gap: Any) -> str:
     return f"{gap.value:.2e}" + (f" ± {gap.stderr:.0e}" if gap.stderr else "")
+
+
+def normalised_cell(gap: float | None) -> str:
+    return "–" if gap is None else f"{gap:.2e}"

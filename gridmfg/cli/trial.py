@@ -12,7 +12,7 @@ from gridmfg.algorithms.saving import save_policy
 from gridmfg.algorithms.training import TensorBoard
 from gridmfg.baselines.scoring import score
 from gridmfg.baselines.solving import solve
-from gridmfg.cli.display import gap_cell, print_table, say
+from gridmfg.cli.display import gap_cell, normalised_cell, print_table, say
 from gridmfg.leaderboard.figures import draw_runs
 from gridmfg.leaderboard.jobs import Job, Training
 from gridmfg.leaderboard.results import Run, StoredScore
@@ -47,7 +47,7 @@ def _run_trial(jobs: Sequence[Job], folder: Path, figure: Path, tensorboard: boo
         [
             name,
             gap_cell(getattr(scored, gap)),
-            "–" if (normalised := getattr(scored, gap).normalized) is None else f"{normalised:.2e}",
+            normalised_cell(getattr(scored, gap).normalized),
             f"{scored.price_error:.2e}",
             f"{scored.cost:.4f}",
             "" if seconds is None else f"{seconds:.2f} s",

@@ -38,7 +38,7 @@ def naming(path: FilePath) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise type(error)(f"{path}: {error}") from None
 
 
 def read_text(path: FilePath, expected: str | None = None, sheet: str | None = None) -> str:

@@ -97,13 +97,11 @@ def changed_parameters(task: str, made: "AnyGame") -> dict[str, Any]:
 
 @lru_cache(maxsize=16)
 def nearest_task(made: "AnyGame") -> str | None:
-    """The id with these rules whose own parameters the game keeps most of, if there is one."""
+    """The id with these rules that shares most parameters with the game, if there is one."""
     kept, values = {}, made.parameters()
     for task, entry in REGISTRY.items():
         if entry.rules == f"{type(made).__module__}:{type(made).__name__}":
-            usual = game(task).parameters()
-            same = [values[name] == usual[name] for name in entry.parameters]
-            kept[task] = (sum(same), -len(same))
+            kept[task] = sum(values[name] == x for name, x in game(task).parameters().items())
     return max(kept, key=kept.__getitem__, default=None)
 
 

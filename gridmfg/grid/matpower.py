@@ -24,8 +24,7 @@ def parse_case(text: str) -> dict[str, Any]:
     """The fields of a `Grid`. Buses marked as isolated are left out."""
     code = re.sub(r"(?ms)^\s*%\{\s*$.*?^\s*%\}\s*$", "", text)
     code = re.sub(r"\.\.\..*\n", " ", re.sub(r"[%#].*", "", code))
-    if changed := re.search(r"\bmpc\.(bus|gen|branch|gencost)\s*\([^=\n]*=(?!=)", code):
-        raise InputError(f"changes mpc.{changed[1]} with code: save it with MATPOWER's savecase")
+    _refuse_code(code)
     if re.search(r"\bmpc\.dcline\s*=\s*\[\s*\d", code):
         raise InputError("has DC lines (mpc.dcline), which are not supported")
     bus, gen = _matrix(code, "bus", SHUNT + 1), _matrix(code, "gen", MIN_OUTPUT + 1)
@@ -61,6 +60,15 @@ def parse_case(text: str) -> dict[str, Any]:
         "phase_shift": np.radians(branch[:, SHIFT]),
         "rating": np.where(np.isinf(branch[:, RATING]), 0, branch[:, RATING]),
     }
+
+
+def _refuse_code(code: str) -> None:
+    """Once the plain assignments are gone, no statement may set the case or one of its parts."""
+    parts = r"\.(?:bus|gen|branch|gencost|baseMVA)\b"
+    plain = rf"\bmpc{parts}\s*=\s*(?:\[[^\]=]*(?:\]|\Z)|[\d.e+-]+)[ \t]*(?=[;,\n]|\Z)"
+    rest = re.sub(rf"(?m)^\s*function\b.*|{plain}|\bmpc\s*=\s*struct\s*(?:\(\s*\))?\s*;", "", code)
+    if changed := re.search(rf"\bmpc(?:{parts})?(?=\s*(?:\([^;\n]*\))?\s*=(?!=))", rest):
+        raise InputError(f"sets {changed[0]} with code: save the case with MATPOWER's savecase")
 
 
 def _matrix(code: str, name: str, columns: int) -> Array:

@@ -9,14 +9,16 @@ from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager
+from dataclasses import asdict
 from pathlib import Path
 from unittest.mock import patch
 
 from filelock import FileLock, Timeout
 
+from gridmfg.algorithms.registry import LEARNERS, configured
 from gridmfg.errors import InputError, missing_extra
 from gridmfg.leaderboard.jobs import Job, Training
-from gridmfg.leaderboard.results import Result, Run, read_run
+from gridmfg.leaderboard.results import OtherFormat, Result, Run, read_run
 
 ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", "RAYON")}
 
@@ -32,10 +34,18 @@ def run_job(job: Job) -> Run:
 
 
 def is_finished(job: Job, root: Path) -> bool:
+    """Raises if the job's folder holds a good run that is not this job's, and must not be lost."""
     try:
-        return read_run(root / job.folder).result.error is None
+        result = read_run(root / job.folder).result
+    except OtherFormat as error:
+        raise InputError(f"{root / job.folder}: {error}") from None
     except InputError:
         return False
+    if result.error is None and job.learner in LEARNERS:
+        today = asdict(configured(job.learner, job.game, job.settings))
+        if any(today.get(name) != value for name, value in result.settings.items()):
+            raise InputError(f"{root / job.folder} holds a run with other tuned settings")
+    return result.error is None
 
 
 @contextmanager

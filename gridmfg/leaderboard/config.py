@@ -12,6 +12,7 @@ from gridmfg.algorithms.registry import DEFAULT_STEPS, LEARNERS, check_track, co
 from gridmfg.data.text import naming, read_text
 from gridmfg.errors import InputError, unknown
 from gridmfg.games import registry
+from gridmfg.games.base import AnyGame
 from gridmfg.games.prosumer.parameters import NAMED_GRIDS
 from gridmfg.leaderboard.jobs import Job, imported
 from gridmfg.validation import VALIDATED, Count, Natural, validated
@@ -53,19 +54,26 @@ class Experiment:
             playable = [
                 x for x in tasks if learner not in LEARNERS or LEARNERS[learner].plays(games[x])
             ]
-            for task in playable or tasks:
-                if ":" in learner:
-                    imported(learner)
-                else:
-                    configured(learner, games[task], self.settings.get(learner, {}))
-                pairs.append((task, learner))
+            settings = self._changed_settings(learner, [games[x] for x in playable or tasks])
+            pairs += [(task, learner, settings) for task in playable]
         # Seed by seed, so that an unfinished benchmark already covers every task.
         rounds = product(dict.fromkeys(self.seeds), dict.fromkeys(map(check_track, self.tracks)))
         return [
-            Job(task, changes[task], name, self.settings.get(name, {}), track, seed, self.steps)
+            Job(task, changes[task], name, settings, track, seed, self.steps)
             for seed, track in rounds
-            for task, name in pairs
+            for task, name, settings in pairs
         ]
+
+    def _changed_settings(self, learner: str, games: list[AnyGame]) -> dict[str, Any]:
+        """Checked. Restating the tuned settings makes no other entry on the leaderboard."""
+        given = self.settings.get(learner, {})
+        if ":" in learner:
+            imported(learner)
+            return given
+        same = all(
+            configured(learner, each, given) == configured(learner, each, {}) for each in games
+        )
+        return {} if same else given
 
 
 def read_experiment(path: Path) -> Experiment:

@@ -27,12 +27,16 @@ RESULT, CURVE, POLICIES = "result.json", "curve.csv", ("policy.npz", "policy.onn
 PACKAGES = "gridmfg", "numpy", "numba", "cvxpy", "gymnasium", "torch", "stable-baselines3"
 
 
+LARGEST = 1e100
+Prices = Annotated[list[Annotated[Number, Field(gt=-LARGEST, lt=LARGEST)]], Field(min_length=1)]
+
+
 class StoredGap(BaseModel):
     """`normalized` is None where doing nothing is optimal."""
 
     value: NonNegative
     stderr: NonNegative
-    normalized: NonNegative | None
+    normalized: Annotated[NonNegative, Field(lt=LARGEST)] | None
 
 
 class StoredScore(BaseModel):
@@ -44,8 +48,8 @@ class StoredScore(BaseModel):
     cost: Number
     cost_stderr: NonNegative
     price_error: NonNegative
-    price: list[Number]
-    exact_price: list[Number]
+    price: Prices
+    exact_price: Prices
 
     @classmethod
     def of(cls, score: Score, job: Job) -> Self:
@@ -143,6 +147,10 @@ def policy_file(training: Training) -> tuple[str, bytes] | None:
     return None
 
 
+class OtherFormat(InputError):
+    """A result that is not damaged, but of a version that this gridmfg does not know."""
+
+
 def run_folders(root: Path) -> Iterator[Path]:
     if not root.is_dir():
         raise InputError(f"{root} is not a folder")
@@ -172,7 +180,7 @@ def read_run(folder: Path) -> Run:
         except (ValueError, LookupError, TypeError, RecursionError) as error:
             raise InputError(f"is damaged ({error!r:.100})") from None
         if stored != FORMAT_VERSION:
-            raise InputError(
+            raise OtherFormat(
                 f"has format version {stored!r:.20}, and this gridmfg reads {FORMAT_VERSION}"
             )
         with described():
@@ -187,6 +195,9 @@ def _read_curve(path: Path) -> list[CurvePoint]:
         lines = read_bytes(path, "bytes in a result").decode("utf-8-sig", "replace").splitlines()
         try:
             rows = [row for row in csv.reader(lines[1:]) if row]
-            return [CurvePoint(int(done), int(steps), float(gap)) for done, steps, gap in rows]
+            curve = [CurvePoint(int(done), int(steps), float(gap)) for done, steps, gap in rows]
+            if not all(0 < point.iteration < LARGEST > point.steps >= 0 for point in curve):
+                raise ValueError("a count is out of range")
+            return curve
         except (ValueError, csv.Error) as error:
             raise InputError(f"is damaged ({error!s:.100})") from None

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from gridmfg.files import csv_text, write_atomically
 from gridmfg.leaderboard import figures
-from gridmfg.leaderboard.standings import Standings
+from gridmfg.leaderboard.standings import Entry, Standings
 from gridmfg.leaderboard.statistics import FLOOR, RESAMPLES
 
 
@@ -27,7 +27,13 @@ def write_site(standings: Standings, folder: Path) -> None:
             lstrip_blocks=True,
             keep_trailing_newline=True,
         )
-        templates.filters |= {"gap": gap_text, "text": _markdown_text, "image": _data_address}
+        templates.filters |= {
+            "words": _words,
+            "gap": gap_text,
+            "interval": _interval_text,
+            "text": _markdown_text,
+            "image": _data_address,
+        }
         page = templates.get_template(f"{name}.jinja").render(
             standings=standings, figures=figures, floor=FLOOR, resamples=RESAMPLES
         )
@@ -42,6 +48,18 @@ def gap_text(gap: float | None) -> str:
     if gap is None:
         return "–"
     return f"≤{FLOOR:.0e}" if gap <= FLOOR * 1.001 else f"{gap:.1e}"
+
+
+def _words(task: str) -> list[str]:
+    """Where a task's name may break."""
+    return re.split(r"(?=[A-Z][a-z])", task.rpartition("-")[0])
+
+
+def _interval_text(entry: Entry) -> str:
+    assert entry.overall is not None
+    if entry.count == len(entry.runs):
+        return "one seed"
+    return f"{gap_text(entry.overall.low)} to {gap_text(entry.overall.high)}"
 
 
 def _markdown_text(text: str) -> str:

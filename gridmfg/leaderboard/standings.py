@@ -78,15 +78,13 @@ def standings(root: Path) -> Standings:
         except InputError as error:
             left_out.append((name, one_line(error)))
     boards = [_board(track, by_track[track], left_out) for track in TRACKS if track in by_track]
-    return Standings(boards, sorted(left_out))
+    return Standings([board for board in boards if board.tasks], sorted(left_out))
 
 
 def _check_comparable(result: Result) -> None:
-    if result.error is not None:
-        raise InputError(f"failed: {result.error:.300}")
     if result.parameters:
         raise InputError(f"has other parameters ({', '.join(result.parameters):.200})")
-    if result.gap is None:
+    if result.gap is None and result.error is None:
         raise InputError("has no normalised gap")
     if (result.steps_used or 0) > result.steps:
         raise InputError("used more steps than its budget")
@@ -105,17 +103,20 @@ def _board(track: str, runs: dict[str, Run], left_out: list[tuple[str, str]]) ->
         uses_model = result.uses_model or (known is not None and known.uses_model)
         key = result.learner, json.dumps(result.changed_settings, sort_keys=True), uses_model
         entry = entries.setdefault(key, Entry(_name(result), uses_model))
-        earlier = entry.runs.setdefault(result.task, [])
-        if any(other.result.seed == result.seed for other in earlier):
+        if result.error is not None:
+            left_out.append((folder, one_line(f"failed: {result.error:.300}")))
+            # Its other seeds alone would flatter it.
+            entry.unranked_because = f"has a failed run on {result.task}"
+        elif any(other.result.seed == result.seed for other in entry.runs.get(result.task, [])):
             left_out.append((folder, "repeats the learner, task and seed of another run"))
         else:
-            earlier.append(run)
+            entry.runs.setdefault(result.task, []).append(run)
 
     tasks = [task for task in REGISTRY if any(task in entry.runs for entry in entries.values())]
     for entry in entries.values():
         if missing := [task for task in tasks if task not in entry.runs]:
             entry.unranked_because = f"has no run on {', '.join(missing)}"
-        else:
+        elif not entry.unranked_because:
             entry.overall = aggregate([entry.gaps(task) for task in tasks])
     ordered = sorted(
         entries.values(), key=lambda x: (not x.overall, x.uses_model, x.overall or (), x.name)

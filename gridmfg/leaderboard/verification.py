@@ -1,17 +1,24 @@
 """Scoring a submitted run again. Only arrays and ONNX graphs load, so none of its code runs."""
 
 import math
+from collections.abc import Iterator
 from pathlib import Path
+
+import numpy as np
 
 from gridmfg.algorithms.registry import TRACKS
 from gridmfg.algorithms.saving import load_policy
 from gridmfg.baselines.scoring import score
+from gridmfg.envs.vector import population_env
 from gridmfg.errors import InputError
-from gridmfg.games import registry
-from gridmfg.leaderboard.results import POLICIES, Result, own_file, read_run
+from gridmfg.games.base import AnyGame
+from gridmfg.leaderboard.jobs import Job
+from gridmfg.leaderboard.results import POLICIES, Result, StoredScore, own_file, read_run
+from gridmfg.policies import AnyPolicy, as_mixture
 
-STANDARD_ERRORS = 4.0
-"""Our own, since a claimed one could be any size."""
+STANDARD_ERRORS = 2.0
+"""Our own, since a claimed one could be any size. The claim's seed gives the same samples."""
+STANDARD_ERRORS_IF_RANDOM = 6.0
 RELATIVE, ABSOLUTE = 1e-3, 1e-7
 """Room for another machine's float32 arithmetic, on normalised gaps."""
 
@@ -22,7 +29,7 @@ def complaints(folder: Path) -> list[str]:
         return _false_claims(read_run(folder).result, folder)
     except InputError as error:
         return [str(error)]
-    except (ArithmeticError, LookupError, MemoryError, TypeError, ValueError) as error:
+    except Exception as error:  # Whatever one submission does, the rest are checked.
         return [f"its policy does not fit the task ({type(error).__name__}: {error})"]
 
 
@@ -35,33 +42,45 @@ def _false_claims(result: Result, folder: Path) -> list[str]:
     files = [path for name in POLICIES if (path := own_file(folder, name)).exists()]
     if not files:
         raise InputError(f"it has no {' or '.join(POLICIES)}, so it cannot be verified")
-    game = registry.game(result.task, **result.parameters)
-    found, claimed = score(game, load_policy(files[0]), result.seed), result.score
-
-    cost_room = STANDARD_ERRORS * found.cost_stderr + ABSOLUTE
-    sampled = found.exploitability.stderr > 0
-    figures = [
-        ("cost", claimed.cost, found.cost, cost_room),
-        (
-            "price_error",
-            claimed.price_error,
-            found.price_error,
-            1e-4 + sampled * found.price_error / 5,
-        ),
-    ]
-    for name in TRACKS.values():
-        theirs, ours = getattr(claimed, name), getattr(found, name)
-        unit = ours.value / ours.normalized if ours.normalized > 0 else 1.0
-        room = STANDARD_ERRORS * ours.stderr + ABSOLUTE * unit
-        figures.append((name, theirs.value, ours.value, room))
-        if theirs.normalized is not None or not math.isnan(ours.normalized):
-            claim = math.nan if theirs.normalized is None else theirs.normalized
-            figures.append((f"normalised {name}", claim, ours.normalized, room / unit))
+    job = Job(result.task, result.parameters, result.learner, {}, result.track, result.seed, 1)
+    policy = load_policy(files[0])
+    found = StoredScore.of(score(job.game, policy, result.seed), job)
+    errors = STANDARD_ERRORS_IF_RANDOM if _is_random(policy, job.game) else STANDARD_ERRORS
     false = [
         f"{name} is claimed as {claim:.4g}, but is {value:.4g}"
-        for name, claim, value, room in figures
+        for name, claim, value, room in _figures(result.score, found, errors)
         if not abs(claim - value) <= room + RELATIVE * abs(value)
     ]
     if (result.steps_used or 0) > result.steps:
         false.append(f"it used {result.steps_used:,} steps of a budget of {result.steps:,}")
     return false
+
+
+def _figures(
+    claimed: StoredScore, found: StoredScore, errors: float
+) -> Iterator[tuple[str, float, float, float]]:
+    """Each with its name, the claim, what was found, and the room for sampling error."""
+    for name in TRACKS.values():
+        theirs, ours = getattr(claimed, name), getattr(found, name)
+        unit = ours.value / ours.normalized if ours.normalized else 1.0
+        room = errors * ours.stderr + ABSOLUTE * unit
+        yield name, theirs.value, ours.value, room
+        yield f"the standard error of {name}", theirs.stderr, ours.stderr, room / 2
+        if (theirs.normalized, ours.normalized) != (None, None):
+            both = (math.nan if x.normalized is None else x.normalized for x in (theirs, ours))
+            yield f"normalised {name}", next(both), next(both), room / unit
+    yield "cost", claimed.cost, found.cost, errors * found.cost_stderr + ABSOLUTE
+    # Prices come with no standard error of their own.
+    room = 1e-4 + (found.exploitability.stderr > 0) * errors * found.price_error / 20
+    yield "price_error", claimed.price_error, found.price_error, room
+    for name in ("price", "exact_price"):
+        theirs, ours = np.array(getattr(claimed, name)), np.array(getattr(found, name))
+        yield f"the length of {name}", len(theirs), len(ours), 0
+        if len(theirs) == len(ours):
+            step = np.abs(theirs - ours).argmax()
+            yield f"{name} at step {step}", theirs[step], ours[step], room
+
+
+def _is_random(policy: AnyPolicy, game: AnyGame) -> bool:
+    seen = population_env(game, max(64, game.least_agents)).reset(seed=0)[0]
+    return any(not np.array_equal(each(seen), each(seen)) for each in as_mixture(policy).policies)

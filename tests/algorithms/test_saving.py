@@ -72,8 +72,15 @@ def archive(**arrays):
         (archive(format_version=2), "format version 2"),
         (archive(format_version=1, kinds=np.array([print])), "allow_pickle"),
         (archive(format_version=1, kinds=["os:system"]), "damaged"),
+        (
+            archive(
+                format_version=1, kinds=["battery"], **{"0.coefficients": np.zeros((24, 0, 14, 9))}
+            ),
+            "shape",
+        ),
+        (archive(format_version=1, kinds=["linear"], **{"0.coefficients": [[0, np.nan]]}), "NaN"),
     ],
-    ids=range(5),
+    ids=range(7),
 )
 def test_a_bad_file_is_named(tmp_path, content, complaint):
     (tmp_path / "bad.npz").write_bytes(content)

@@ -8,6 +8,7 @@ import torch
 import gridmfg
 from gridmfg.algorithms.registry import LEARNERS, TRACKS
 from gridmfg.baselines.solving import baseline_of
+from gridmfg.games.registry import REGISTRY, nearest_task
 from gridmfg.games.simulation import Simulation
 
 TASK = "PriceFormation-v0"
@@ -148,3 +149,12 @@ def test_a_run_that_diverges_stops_and_says_so(learner, task, settings):
 def test_bad_input_is_named(learner, arguments, complaint):
     with pytest.raises(gridmfg.InputError, match=complaint):
         gridmfg.train(learner, TASK, **arguments)
+
+
+def test_each_task_gets_its_own_tuned_settings_and_a_variant_its_nearests():
+    assert all(nearest_task(gridmfg.game(task)) == task for task in REGISTRY)
+    for task, change in (
+        ("DSM-v0", {"days": 1}),
+        ("PriceFormationBounded-v0", {"initial_charge": (0.3, 0.6)}),
+    ):
+        assert nearest_task(gridmfg.game(task, **change)) == task

@@ -102,3 +102,8 @@ def test_the_proportional_rule_works_until_a_target_is_zero():
 def test_bad_input_is_named(arguments, complaint):
     with pytest.raises(gridmfg.InputError, match=complaint):
         gridmfg.couple_robust(**arguments)
+
+
+def test_an_overload_is_warned_of():
+    with pytest.warns(UserWarning, match="overloaded: up to 1[4-9]"):
+        gridmfg.couple_wardrop(load=np.full((24, 14), 700))

@@ -6,11 +6,12 @@ import pytest
 
 import gridmfg
 from gridmfg import Grid
+from gridmfg.baselines.prosumer.baseline import ProsumerBaseline
 from gridmfg.baselines.prosumer.program import equilibrium_prices
 from gridmfg.baselines.solving import baseline_of
 from gridmfg.games.prosumer.planning import best_plan
 from gridmfg.games.prosumer.rules import Losses, draw
-from gridmfg.policies import idle
+from gridmfg.policies import as_mixture, idle
 from tests.grid.cases import case_text, random_case
 
 TASKS = "Prosumer-v0", "ProsumerCongested-v0", "ProsumerShocks-v0"
@@ -169,3 +170,17 @@ def test_the_continuing_market_says_what_it_has_no_answer_to():
         gridmfg.solve(gridmfg.game("ProsumerContinuing-v0", shock_rate=0.1))
     with pytest.raises(gridmfg.InputError, match="not a benchmark task"):
         gridmfg.score(gridmfg.game("ProsumerContinuing-v0", days=2), idle)
+
+
+def test_a_random_policys_noise_does_not_leak_into_congested_prices():
+    """Against a fleet 16 times as large, whose one play leaves a sixteenth of that bias."""
+
+    def noisy(seen):
+        return truth.policy(seen) + rng.normal(0, 0.02, (len(seen), 1))
+
+    game, rng = gridmfg.game(TASKS[1]), np.random.default_rng(0)
+    truth, large = gridmfg.solve(game), ProsumerBaseline(game)
+    gap = gridmfg.score(game, noisy).exploitability
+    large.fleet.starts = np.repeat(large.fleet.starts, 16)
+    reference = np.mean([large.exploitability(as_mixture(noisy)) for _ in range(3)])
+    assert abs(gap.value - reference) < 3 * gap.stderr < 0.15 * reference

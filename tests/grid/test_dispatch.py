@@ -196,6 +196,10 @@ def test_a_bad_case_is_named(read, matrix, place, value, complaint):
         (lambda text: text.replace("\t230.0", "", 1), "row 1 of mpc.bus has 12 numbers"),
         (lambda text: text.replace("230.0", "kV", 1), "row 1 of mpc.bus is not all numbers"),
         (lambda text: text + "mpc.branch(:, 4) = mpc.branch(:, 4) / 16;", "with code"),
+        (lambda text: text + "mpc.bus(mpc.bus(:, 2) == 1, 3) = 0;", "mpc.bus with code"),
+        (lambda text: text + "mpc = scale_load(2, mpc);", "mpc with code"),
+        (lambda text: text + "mpc.gencost = mpc.gencost * 2;", "mpc.gencost with code"),
+        (lambda text: text.replace("];", "] / 1e3;", 1), "mpc.bus with code"),
         (lambda text: text.replace("baseMVA", "base"), "baseMVA"),
     ],
 )

@@ -9,6 +9,8 @@ import pytest
 from distributed import LocalCluster
 
 import gridmfg
+from gridmfg.leaderboard.bench import run_job
+from gridmfg.leaderboard.config import read_experiment
 
 ROOT = Path(__file__).parents[2]
 MINE = "tests.leaderboard.learners"
@@ -89,3 +91,14 @@ def test_a_cluster_with_a_dying_worker_gives_the_local_results(command, tmp_path
     assert command("bench", file, "--out", "near", "--workers", 1).code == 0
     assert len(results("far")) == 4
     assert results("far") == results("near")
+
+
+@pytest.mark.parametrize("change", [{"format_version": 2}, {"settings": {"recency": 9}}])
+def test_a_run_from_another_release_is_named_and_kept(command, change):
+    file = config(["fp"], "[settings.fp]\niterations = 2", seeds=[0])
+    (job,) = read_experiment(Path(file)).jobs()
+    run_job(job).write("runs" / Path(job.folder))
+    (path,) = Path("runs").rglob("result.json")
+    path.write_text(text := json.dumps(json.loads(path.read_text()) | change))
+    done = command("bench", file, "--out", "runs")
+    assert (done.code, "Not run" in done.out, path.read_text()) == (1, True, text)

@@ -37,15 +37,17 @@ def test_only_comparable_runs_are_ranked_together(submit):
     for task in ("DSM-v0", "EVCharging-v0"):
         submit("slow", 0.5, task), submit("quick", 0.1, task), submit("fp", 1e-9, task)
         submit("quick", 0.9, task, changed_settings={"width": 8})
+        submit("unlucky", 1e-5, task)
     submit("partial", 1e-5)
     odd = {
         submit("quick", 1e-5, seed=1, steps=9_000_000): "budget of 9,000,000",
         submit("quick", 1e-5, seed=2, parameters={"days": 1}): "other parameters (days)",
         submit("quick", 1e-5): "repeats",
-        submit("quick", 1e-5, seed=3, score=None, error="out of memory"): "failed: out of memory",
+        submit("unlucky", 1e-5, seed=3, score=None, error="out of memory"): "failed: out of memory",
         submit("quick", 1e-5, seed=4, format_version=7): "format version 7",
         submit("quick", float("nan"), seed=5): "finite number",
         submit("quick", -1, seed=6): "greater than or equal to 0",
+        submit("quick", 1e308, seed=8): "less than",
         submit("quick", 1, task="../DSM-v0"): "unknown id",
         (cut := submit("quick", 1e-5, seed=7)): "damaged",
     }
@@ -57,7 +59,8 @@ def test_only_comparable_runs_are_ranked_together(submit):
         ["fp"],
     ]
     assert board.entries[0].overall == pytest.approx([0.1] * 3)
-    assert board.entries[-1].unranked_because == "has no run on EVCharging-v0"
+    unranked = [entry.unranked_because for entry in board.entries[-2:]]
+    assert unranked == ["has no run on EVCharging-v0", "has a failed run on DSM-v0"]
     reasons = dict(found.left_out)
     assert len(reasons) == len(odd)
     assert all(part in reasons[folder.name] for folder, part in odd.items())
@@ -106,6 +109,6 @@ def test_the_page_sorts_and_fits_a_phone_in_chromium(site, tmp_path):
     flags += " --no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
     arguments = [chromium, *flags.split(), f"--user-data-dir={tmp_path / 'profile'}", page.as_uri()]
     dom = subprocess.run(arguments, capture_output=True, text=True, timeout=120, check=True).stdout
-    assert (
-        "<title>gridmfg leaderboard|true|0.001 0.01 0.1 1.0|1.0 0.1 0.01 0.001|true</title>" in dom
-    )
+    title, images_load, rising, falling, fits = re.search("<title>(.*)</title>", dom)[1].split("|")
+    assert (title, images_load, fits) == ("gridmfg leaderboard", "true", "true")
+    assert rising.split() == falling.split()[::-1] == ["0.001", "0.01", "0.1", "1.0", "Infinity"]

@@ -33,6 +33,8 @@ def edit(folder, change):
         ),
         (lambda x: x["score"]["regret"].update(value=0, stderr=1e9), "regret is claimed as 0"),
         (lambda x: x["score"]["social_gap"].update(normalized=None), "normalised social_gap"),
+        (lambda x: x["score"].update(price=[1] * 24), "price at step"),
+        (lambda x: x["score"].update(exact_price=[1, 2]), "length of exact_price"),
         (lambda x: x["score"].update(cost=0), "cost is claimed"),
         (lambda x: x.update(parameters={}), "exploitability is claimed"),
         (lambda x: x.update(parameters={"demand": "other.csv"}), "names a file"),

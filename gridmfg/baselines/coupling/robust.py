@@ -11,7 +11,7 @@ from pydantic.dataclasses import dataclass
 
 from gridmfg.arrays import Array
 from gridmfg.baselines.convex import minimise
-from gridmfg.baselines.coupling.system import KILO, PRICE_CAP, Coupling
+from gridmfg.baselines.coupling.system import KILO, PRICE_CAP, Coupling, warn_of_overload
 from gridmfg.baselines.coupling.wardrop import ev_game
 from gridmfg.baselines.storage.ev_charging import EvChargingBaseline
 from gridmfg.errors import InputError
@@ -81,6 +81,7 @@ def couple_robust(game: AnyGame | str = "EVCharging-v0", **options: Any) -> Robu
         return answer, (answer, mean, mean - reach, mean + reach, price, announced)
 
     outcome, residuals = coupling.iterate(np.full(slices, cars.drain.mean()), step)
+    warn_of_overload(grid, (load + fleet * outcome[0])[:, np.newaxis])
     return RobustSolution(*outcome, residuals)  # type: ignore[call-arg]
 
 

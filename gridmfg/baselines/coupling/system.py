@@ -1,5 +1,6 @@
 """A grid with a fleet of cars, and the iteration that both couplings share."""
 
+import warnings
 from collections.abc import Callable
 from typing import Annotated, TypeVar
 
@@ -12,6 +13,7 @@ from gridmfg.data.resampling import resample
 from gridmfg.errors import InputError, NotConverged
 from gridmfg.games.ev_charging import EvCharging
 from gridmfg.games.prosumer.parameters import DAILY_SHAPE, AnyGrid, Finite, by_bus
+from gridmfg.grid.network import Grid
 from gridmfg.validation import VALIDATED, Count, NonNegative, Positive
 
 T = TypeVar("T")
@@ -19,6 +21,15 @@ T = TypeVar("T")
 PRICE_CAP = 1000.0
 KILO = 1000.0
 """Cars are in kW and $/kWh, and the grid in MW and $/MWh."""
+
+
+def warn_of_overload(grid: Grid, demand: Array) -> None:
+    dispatch = grid.dispatch(demand, PRICE_CAP)
+    if unserved := (dispatch.shed + dispatch.spilled).sum(axis=1).max():
+        warnings.warn(
+            f"the grid is overloaded: up to {unserved:.4g} MW is shed or spilled at the price cap",
+            stacklevel=3,
+        )
 
 
 @dataclass(frozen=True, kw_only=True, config=VALIDATED)

@@ -8,7 +8,7 @@ import numpy as np
 from pydantic.dataclasses import dataclass
 
 from gridmfg.arrays import Array
-from gridmfg.baselines.coupling.system import KILO, PRICE_CAP, Coupling
+from gridmfg.baselines.coupling.system import KILO, PRICE_CAP, Coupling, warn_of_overload
 from gridmfg.errors import InputError, NotConverged
 from gridmfg.games.base import AnyGame
 from gridmfg.games.ev_charging import EvCharging
@@ -69,6 +69,7 @@ def couple_wardrop(game: AnyGame | str = "EVCharging-v0", **options: Any) -> War
         return answer.rate, (answer, lmp)
 
     (answer, lmp), residuals = coupling.iterate(np.full(load.shape, cars.drain.mean()), step)
+    warn_of_overload(coupling.grid, load + answer.rate * coupling.cars / KILO)
     gained = cars.terms.dt * np.cumsum(answer.rate - cars.drain[:, np.newaxis], axis=0)
     charge = cars.initial_mean + np.pad(gained, ((1, 0), (0, 0)))
     return WardropSolution(answer.rate, charge, lmp, answer.costate, residuals)

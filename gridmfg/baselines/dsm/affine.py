@@ -27,6 +27,8 @@ AVERAGING = UNIT[[ONE, MEAN_DEMAND, MEAN_BACKLOG, MEAN_DEMAND, MEAN_BACKLOG]]
 class HomeFeedback(TablePolicy):
     """A table as a policy."""
 
+    axes = 3
+
     def _actions(self, step: Array, observations: Array) -> Array:
         duration = self.coefficients.shape[1] - 1
         left = np.clip(np.rint(observations[..., 6] * duration), 0, duration).astype(np.intp)

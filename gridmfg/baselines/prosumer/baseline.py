@@ -92,7 +92,10 @@ class ProsumerBaseline(Baseline):
 
     def measure(self, population: Mixture, seed: int) -> Measurement:
         """By quadrature over every scenario, so `seed` is not used."""
-        (exploitability, regret, social_gap, cost), price = repeated(partial(self._run, population))
+        flow = partial(self.fleet.flow, population, self.game.max_action)
+        (exploitability, regret, social_gap, cost), price = repeated(
+            lambda: (flow(), flow(self._equilibrium.price)), self._figures
+        )
         error = float(np.sqrt(self._expected((price - self._equilibrium.price) ** 2).mean()))
         return Measurement(exploitability, regret, social_gap, cost, self._expected(price), error)
 
@@ -174,13 +177,13 @@ class ProsumerBaseline(Baseline):
                 "by wasting energy and the program is not convex. population_env still runs"
             )
 
-    def _run(self, population: Mixture) -> Figures:
-        truth, max_action = self._equilibrium, self.game.max_action
-        together = self.fleet.flow(population, max_action)
-        price = self._price(together)
+    def _figures(self, plays: list[tuple[Flow, Flow]]) -> Figures:
+        """From flows that set their own prices, and flows that took the equilibrium's."""
+        together, alone = (Flow.pooled(flows) for flows in zip(*plays, strict=True))
+        truth, price = self._equilibrium, self._price(together)
         return Figures(
             exploitability=self._loss(together, price),
-            regret=self._loss(self.fleet.flow(population, max_action, truth.price), truth.price),
+            regret=self._loss(alone, truth.price),
             social_gap=max(0.0, self._social_cost(together) - self._social_cost(truth.flow)),
             cost=self._cost(together, price),
             price=price,

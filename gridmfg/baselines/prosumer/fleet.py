@@ -1,5 +1,6 @@
 """Infinitely many batteries that play a policy, as quantiles at each bus, in every scenario."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,11 @@ class Flow(NamedTuple):
     action: Array
     square: Array
     largest_action: float
+
+    @classmethod
+    def pooled(cls, flows: Sequence["Flow"]) -> "Flow":
+        drawn, action, square = np.mean([flow[:3] for flow in flows], axis=0)
+        return cls(drawn, action, square, max(flow.largest_action for flow in flows))
 
 
 class Fleet:
@@ -100,7 +106,7 @@ def _follow(
                 row = table[hour, shown[scenario, hour] % table.shape[1], bus]
                 for node in range(len(charge)):
                     place = charge[node] * top
-                    below = min(int(place), top - 1)
+                    below = max(0, min(int(place), top - 1))
                     wanted = row[below] + (place - below) * (row[below + 1] - row[below])
                     least, most = max(-max_action, -charge[node]), min(max_action, 1 - charge[node])
                     actions[scenario, hour, site, node] = min(max(wanted, least), most)

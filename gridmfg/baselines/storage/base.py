@@ -1,7 +1,7 @@
 """Scoring where any policy brings about one deterministic price path."""
 
 from abc import abstractmethod
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,12 @@ from gridmfg.baselines.quadrature import Nodes
 from gridmfg.baselines.storage.fleet import Flow, fleet_flow
 from gridmfg.games.storage import Auction, StorageGame
 from gridmfg.policies import Mixture
+
+
+class _Play(NamedTuple):
+    flow: Flow
+    regret: float
+    social_gap: float
 
 
 class KnownPrices:
@@ -48,7 +54,13 @@ class StorageBaseline(Baseline):
 
     def measure(self, population: Mixture, seed: int) -> Measurement:
         """By quadrature, so the only sampling is a random policy's own, and `seed` is not used."""
-        (exploitability, regret, social_gap, cost), price = repeated(partial(self._run, population))
+
+        def play() -> _Play:
+            together = self.flow(population)
+            regret = self.loss(self.flow(population, self.price), self.price)
+            return _Play(together, regret, self.social_gap(together))
+
+        (exploitability, regret, social_gap, cost), price = repeated(play, self._figures)
         error = float(np.sqrt(np.mean((price - self.price) ** 2)))
         return Measurement(exploitability, regret, social_gap, cost, price, error)
 
@@ -56,12 +68,8 @@ class StorageBaseline(Baseline):
         flow = self.flow(population)
         return KnownPrices(flow.price, flow.means(flow.actions))
 
-    def _run(self, population: Mixture) -> Figures:
-        together, alone = self.flow(population), self.flow(population, self.price)
-        return Figures(
-            exploitability=self.loss(together, together.price),
-            regret=self.loss(alone, self.price),
-            social_gap=self.social_gap(together),
-            cost=together.cost,
-            price=together.price,
-        )
+    def _figures(self, plays: list[_Play]) -> Figures:
+        price = np.mean([each.flow.price for each in plays], axis=0)
+        rows = [(self.loss(x.flow, price), x.regret, x.social_gap, x.flow.cost) for x in plays]
+        exploitability, regret, social_gap, cost = np.mean(rows, axis=0).tolist()
+        return Figures(exploitability, regret, social_gap, cost, price)

@@ -13,6 +13,8 @@ class BatteryFeedback(TablePolicy):
     A scenario is the sum of the bits of today's shocks. A table of one scenario ignores them.
     """
 
+    axes = 4
+
     @classmethod
     def of(cls, moves: Array) -> Self:
         return cls(moves / (moves.shape[-1] - 1), len(OWN_OBSERVATIONS) + moves.shape[2])
