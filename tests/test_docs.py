@@ -27,5 +27,5 @@ def test_examples_run_and_links_resolve(page, tmp_path, monkeypatch):
 @pytest.mark.parametrize("learner", LEARNERS)
 def test_every_setting_is_documented(learner):
     page = (ROOT / "docs/learners.md").read_text(encoding="utf-8")
-    settings = configured(learner, gridmfg.game("Prosumer-v0"), {})
+    settings = configured(learner, gridmfg.game("Prosumer-v0"), "equilibrium", {})
     assert all(f"`{name}`" in page for name in field_names(settings))

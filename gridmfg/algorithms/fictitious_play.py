@@ -43,7 +43,7 @@ class FictitiousPlay:
 
 @dataclass(frozen=True, kw_only=True, config=VALIDATED)
 class FixedPoint:
-    """Respond best to the last policy. Undamped, the crowd overreacts more with each iteration.
+    """Respond best to the last policy. Undamped, it diverges wherever responses overreact.
 
     Args:
         iterations: Best responses to compute.

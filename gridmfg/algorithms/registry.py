@@ -67,8 +67,8 @@ def check_track(track: str) -> str:
     return track
 
 
-def configured(name: str, game: "AnyGame", settings: Mapping[str, Any]) -> Any:
-    """The learner, with these settings over those tuned for the nearest task."""
+def configured(name: str, game: "AnyGame", track: str, settings: Mapping[str, Any]) -> Any:
+    """The learner, with these settings over those tuned for the track and the nearest task."""
     from gridmfg.validation import validated
 
     if name not in LEARNERS:
@@ -81,7 +81,7 @@ def configured(name: str, game: "AnyGame", settings: Mapping[str, Any]) -> Any:
     tuned = tomllib.loads(files(__package__).joinpath("tuned.toml").read_text(encoding="utf-8"))
     chosen: dict[str, Any] = {}
     for table in tuned.get(name, ()):
-        if nearest_task(game) in table.pop("tasks"):
+        if nearest_task(game) in table.pop("tasks") and table.pop("track", track) == track:
             chosen |= table
     learner = resolve_name(f"{__package__}.{entry.learner}")
     return validated(learner, chosen | dict(settings), f"{name} setting")

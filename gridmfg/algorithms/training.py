@@ -78,9 +78,8 @@ def prepared(
 ) -> tuple[Any, Arena]:
     """The checked learner, and the arena for its `learn`."""
     budget, seed = whole_number("steps", steps), whole_number("seed", seed, minimum=0)
-    return configured(learner, game, settings), Arena(
-        game, check_track(track), budget, seed, report
-    )
+    chosen = configured(learner, game, check_track(track), settings)
+    return chosen, Arena(game, track, budget, seed, report)
 
 
 class TensorBoard:

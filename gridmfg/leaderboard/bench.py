@@ -42,7 +42,7 @@ def is_finished(job: Job, root: Path) -> bool:
     except InputError:
         return False
     if result.error is None and job.learner in LEARNERS:
-        today = asdict(configured(job.learner, job.game, job.settings))
+        today = asdict(configured(job.learner, job.game, job.track, job.settings))
         if any(today.get(name) != value for name, value in result.settings.items()):
             raise InputError(f"{root / job.folder} holds a run with other tuned settings")
     return result.error is None

@@ -71,7 +71,8 @@ class Experiment:
             imported(learner)
             return given
         same = all(
-            configured(learner, each, given) == configured(learner, each, {}) for each in games
+            configured(learner, game, track, given) == configured(learner, game, track, {})
+            for game, track in product(games, self.tracks)
         )
         return {} if same else given
 

@@ -35,15 +35,17 @@ def test_fictitious_play_reaches_the_equilibrium(task):
 
 @pytest.mark.parametrize("task", ["EVCharging-v0", "DSM-v0"])
 @pytest.mark.parametrize("track", ["response", "planner"])
-def test_fictitious_play_closes_each_tracks_gap(task, track):
-    score = gridmfg.score(task, gridmfg.train("fp", task, track=track))
+@pytest.mark.parametrize("learner", ["fp", "fixed-point"])
+def test_exact_responses_close_each_tracks_gap(learner, task, track):
+    score = gridmfg.score(task, gridmfg.train(learner, task, track=track))
     assert getattr(score, TRACKS[track]).normalized <= 1e-4
 
 
 def test_undamped_best_responses_diverge_and_damping_cures_it():
-    undamped, damped = (gridmfg.train("fixed-point", TASK, damping=x) for x in (0, 0.8))
-    assert gridmfg.score(TASK, undamped).exploitability.normalized > 1
-    assert gridmfg.score(TASK, damped).exploitability.normalized < 1e-4
+    task = "EVCharging-v0"
+    undamped, damped = (gridmfg.train("fixed-point", task, damping=x) for x in (0, 0.8))
+    assert gridmfg.score(task, undamped).exploitability.normalized > 1
+    assert gridmfg.score(task, damped).exploitability.normalized < 1e-4
 
 
 @pytest.mark.parametrize(
