@@ -2,15 +2,18 @@
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gridmfg.arrays import Array
 from gridmfg.data import stamps
+from gridmfg.data.byte_cells import bytes_dtype, categories
 from gridmfg.data.cells import TIME, is_date, is_number, is_stamp, minute_of_day
-from gridmfg.data.numbers import parse_numbers
+from gridmfg.data.numbers import is_missing, parse_numbers, plain_mark
 from gridmfg.data.options import ReadOptions
 from gridmfg.data.stamps import Stamps
 from gridmfg.data.table import Table, counts_up, folded
@@ -56,35 +59,54 @@ def _times_down(table: Table, column: str | None, options: ReadOptions) -> Readi
     if time is not None and not _mostly(TIME.search, table.sample[time]):
         time, period = None, time
     value = _only_numbers(table, {time, date, period}) if chosen is None else chosen
+    if value in (time, period):
+        raise InputError(f"has times in {table.names[value]!r}: choose a column of values")
 
-    cells = table.read(at for at in (value, time, date, period) if at is not None)
+    dtypes = {at: bytes_dtype(table.sample[at]) for at in (time, date, period) if at is not None}
+    # Without stamps, a blank row and a missing value must stay apart, as they do in text.
+    bare = time is None and period is None
+    mark = None if bare else plain_mark(table.sample[value], options.decimal, table.separator)
+    cells = _with_values(table, dtypes, value, mark)
     values, dates = cells[value], None
     if date is not None:
         cells = _dated(cells, date)
         dates = cells[date]
+        if cells.empty:
+            raise InputError(f"has no date that can be read in {table.names[date]!r}")
     if time is not None:
         name = table.names[time]
         ends = _END.search(name) and not _START.search(name)
         kept, when = stamps.from_times(cells[time], dates, ends=bool(ends), label=name)
     elif period is not None:
-        kept, when = stamps.from_periods(cells[period], dates, label=table.names[period])
+        kept, when = stamps.from_periods(categories(cells[period]), dates, table.names[period])
     else:
         _refuse_unread_stamps(table, value, options)
         text = [cell.strip() for cell in cells[value]]
         last = max((row for row, cell in enumerate(text) if is_number(cell)), default=-1)
         kept = np.array([row <= last and cell != "" for row, cell in enumerate(text)])
         when = stamps.from_order(int(kept.sum()), options.interval_minutes)
-    stamped = cells[value][kept]
-    unstamped = sum(is_number(cell.strip()) for cell in values.drop(stamped.index))
+    stamped, unstamped = cells[value][kept], 0
+    if len(stamped) < len(values):
+        unstamped = sum(is_number(str(cell).strip()) for cell in values.drop(stamped.index))
     return Readings(parse_numbers(stamped, options.decimal, table.separator), when, unstamped)
+
+
+def _with_values(
+    table: Table, dtypes: dict[int, Any], value: int, mark: str | None
+) -> pd.DataFrame:
+    """The values come as floats if pandas can read all with this decimal mark, else as text."""
+    if mark is not None:
+        missing = {str(value): ["", *filter(is_missing, table.sample[value])]}
+        with suppress(ValueError):
+            return table.read(dtypes | {value: float}, decimal=mark, na_values=missing)
+    return table.read(dtypes | {value: object})
 
 
 def _dated(cells: pd.DataFrame, date: int) -> pd.DataFrame:
     """Without totals and notes. A date that is written once holds for the rows below it."""
-    dates = cells[date].mask(cells[date] == "").ffill()
-    real = [text for text in dates.dropna().unique() if is_date(text)]
-    cells[date] = dates
-    return cells[dates.isin(real)]
+    dates = categories(cells[date])
+    cells[date] = dates = dates.mask(dates == "").ffill()
+    return cells[dates.isin(list(filter(is_date, dates.cat.categories)))]
 
 
 def _times_across(
@@ -93,7 +115,7 @@ def _times_across(
     """A row for each day, perhaps of several series that a label tells apart."""
     others = [at for at in range(len(table.names)) if at not in across]
     date = next((at for at in others if _mostly(is_date, table.sample[at])), None)
-    cells = table.read(range(len(table.names))).map(str.strip)
+    cells = table.read(dict.fromkeys(range(len(table.names)), object)).map(str.strip)
     cells = cells[cells[across].map(is_number).any(axis=1)]
     if date is not None:
         cells = cells[cells[date].map(is_date)]

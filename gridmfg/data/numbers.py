@@ -1,7 +1,6 @@
 """A column of text as numbers, with either decimal mark."""
 
 import re
-from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -23,35 +22,40 @@ _PATTERNS = {
 _TIDY = str.maketrans("−", "-", " \t'’\u00a0\u202f")
 
 
+def plain_mark(sample: list[str], decimal: str | None, separator: str) -> str | None:
+    """The decimal mark with which pandas may try the column, if the sample leaves no doubt."""
+    if decimal is not None or separator == ",":
+        return "." if decimal != "," else "," if separator != "," else None
+    fitting = [
+        mark
+        for mark, pattern in _PATTERNS.items()
+        if all(pattern.fullmatch(cell) for cell in sample if not is_missing(cell))
+    ]
+    return fitting[0] if len(fitting) == 1 else None
+
+
+def is_missing(cell: str) -> bool:
+    return not re.search(r"\d", cell) or cell.startswith("#")
+
+
 def parse_numbers(cells: pd.Series, decimal: str | None, separator: str) -> Array:
-    """Floats, NaN where a cell has no digit. `cells` is indexed by line number.
+    """Floats, NaN where a value is missing. `cells` is text or floats, indexed by line number.
 
     Without `decimal`, the mark is the one that fits every cell.
     """
-    values = _plain(cells) if decimal == "." or (decimal is None and separator == ",") else None
-    if values is None:
-        values = _marked(cells, decimal, separator)
-    values[~np.isfinite(values)] = np.nan
-    sentinel = np.isin(values, SENTINELS)
-    if not (values[~sentinel] < 0).any():
-        values[sentinel] = np.nan
-    return values
-
-
-def _plain(cells: pd.Series) -> Array | None:
-    """The quick way, for a column that Python reads as it is."""
-    text = cells.to_numpy()
-    with suppress(ValueError):
-        return np.where(text == "", "nan", text).astype(np.float64)
-    return None
+    plain = cells.dtype == float
+    values = cells.to_numpy(copy=True) if plain else _marked(cells, decimal, separator)
+    values[np.isinf(values)] = np.nan
+    negative = values < 0
+    if np.isin(values[negative], SENTINELS).all():
+        values[negative] = np.nan
+    return np.asarray(values)
 
 
 def _marked(cells: pd.Series, decimal: str | None, separator: str) -> Array:
     codes, distinct = pd.factorize(cells.to_numpy())
     tidy = {
-        code: cell.translate(_TIDY)
-        for code, cell in enumerate(distinct)
-        if re.search(r"\d", cell) and not cell.startswith("#")
+        code: cell.translate(_TIDY) for code, cell in enumerate(distinct) if not is_missing(cell)
     }
 
     def complaint(code: int, problem: str) -> InputError:
@@ -62,7 +66,8 @@ def _marked(cells: pd.Series, decimal: str | None, separator: str) -> Array:
         mark: [code for code, cell in tidy.items() if not _PATTERNS[mark].fullmatch(cell)]
         for mark in (decimal or _THOUSANDS)
     }
-    mark = min(misfits, key=lambda each: len(misfits[each]))
+    rows = np.bincount(codes)
+    mark = min(misfits, key=lambda each: rows[misfits[each]].sum())
     if misfits[mark]:
         raise complaint(misfits[mark][0], f"is not a number with the decimal mark {mark!r}")
     if decimal is None and not misfits[","] and not misfits["."]:

@@ -13,7 +13,7 @@ from gridmfg.data.layouts import extract
 from gridmfg.data.options import ReadOptions
 from gridmfg.data.stamps import Stamps
 from gridmfg.data.table import find_table
-from gridmfg.data.text import FilePath, read_text
+from gridmfg.data.text import FilePath, read_utf8
 from gridmfg.errors import InputError
 
 _ZONE_IN_HEADER = re.compile(r"(?<![a-z])(?:(UTC)(?! ?[-+])|([CEW]ET)/[CEW]EST)(?![a-z])", re.I)
@@ -36,7 +36,7 @@ class Series:
 
 
 def read_series(path: FilePath, column: str | None, options: ReadOptions) -> Series:
-    table = find_table(read_text(path, column, options.sheet), column)
+    table = find_table(read_utf8(path, column, options.sheet), column)
     readings = extract(table, column, options)
     stamps, present = readings.stamps, ~np.isnan(readings.values)
     if not present.any():
@@ -66,10 +66,10 @@ def _lengths(stamps: Stamps, present: Array, interval: int | None) -> Array:
     if fixed := stamps.interval or interval:
         return np.full(len(present), fixed)
     span = 2 * MINUTES_A_DAY
-    times = np.unique((stamps.day * span + stamps.minute)[present])
-    day, gap = times[1:] // span, np.diff(times)
-    same_day = day == times[:-1] // span
-    day, gap = day[same_day], gap[same_day]
+    times = np.sort((stamps.day * span + stamps.minute)[present], kind="stable")
+    day, gap = times // span, np.diff(times)
+    same_day = (day[1:] == day[:-1]) & (gap > 0)
+    day, gap = day[1:][same_day], gap[same_day]
     if not len(gap):
         raise InputError("has one value a day, which says nothing of a day's shape")
     length = np.full(stamps.day.max() + 1, np.bincount(gap).argmax())

@@ -4,7 +4,7 @@ Distinct dates and times are few even in a long file, so each is parsed once.
 """
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from gridmfg.arrays import Array
+from gridmfg.data.byte_cells import cut_at, decoded, distinct
 from gridmfg.data.cells import (
     MINUTES_A_DAY,
     TIME,
@@ -53,39 +54,43 @@ class Stamps:
 def from_times(
     times: pd.Series, dates: pd.Series | None, ends: bool, label: str
 ) -> tuple[Array, Stamps]:
-    """Which rows have a stamp, and those stamps. Without `dates`, `times` may carry them."""
-    day_text, time_text = _split(times.tolist())
-    time_code, time_names = pd.factorize(time_text)
-    day, day_names = pd.factorize(day_text if dates is None else dates.to_numpy())
-    dated = _each(is_date, day_names)[day]
+    """Which rows have a stamp, and those stamps. `times` is bytes, and may carry the dates."""
+    cells = np.ascontiguousarray(times, dtype=bytes)
+    day_text, time_text = _split(cells)
+    time_code, time_names = distinct(time_text)
+    day, day_names = distinct(day_text) if dates is None else pd.factorize(dates)
+    dated = _each(is_date, day_names)
     minute = _each(minute_of_day, time_names, float)[time_code]
-    if dates is None:
+    if dates is None and "" in time_names:
         # A spreadsheet drops the time from a stamp at midnight.
-        bare = _each(lambda text: not text, time_names)[time_code] & dated
+        bare = _each(lambda text: not text, time_names)[time_code] & dated[day]
         minute[bare & ~_each(re.compile("[a-z]{4}:? ", re.I).search, day_names)[day]] = 0
-    kept = _refuse_gaps(times, ~np.isnan(minute))
+    kept = ~np.isnan(minute)
+    _refuse_gaps(zip(times.index[~kept], map(decoded, cells[~kept]), strict=True), kept)
 
-    ranges = is_range(times[kept].iloc[0].strip())
-    offset = _each(utc_offset, time_names, float)[time_code][kept]
-    minute = minute[kept].astype(np.int64)
+    ranges = is_range(decoded(cells[kept.argmax()]).strip())
+    if not kept.all():
+        minute, day, time_code = minute[kept], day[kept], time_code[kept]
+    minute, offset = minute.astype(np.int64), _each(utc_offset, time_names, float)[time_code]
     ends = not ranges and (ends or (minute.max() == MINUTES_A_DAY and minute.min() > 0))
     known = None if ranges or np.isnan(offset).any() else offset.astype(np.int64)
     names = list(day_names) if dated.any() else None
-    return kept, Stamps(minute, day[kept], names, ends=ends, offset=known, label=label)
+    return kept, Stamps(minute, day, names, ends=ends, offset=known, label=label)
 
 
 def from_periods(periods: pd.Series, dates: pd.Series | None, label: str) -> tuple[Array, Stamps]:
     """Rows that number the periods of each day, from 0 or from 1."""
-    code, names = pd.factorize(periods.to_numpy())
+    code, names = pd.factorize(periods)
     number = _each(_period_number, names, float)[code]
-    kept = _refuse_gaps(periods, ~np.isnan(number))
+    kept = ~np.isnan(number)
+    _refuse_gaps(periods[~kept].items(), kept)
     number = number[kept].astype(np.int64)
     number -= int(number.min() > 0)
     if dates is None:
         day, day_names = np.cumsum(np.diff(number, prepend=0) < 0), None
     else:
-        day, distinct = pd.factorize(dates[kept].to_numpy())
-        day_names = list(distinct)
+        day, written = pd.factorize(dates[kept])
+        day_names = list(written)
 
     last = np.zeros(day.max() + 1, dtype=np.int64)
     np.maximum.at(last, day, number + 1)
@@ -137,31 +142,28 @@ def _each(parse: Callable[[str], Any], texts: Any, dtype: type = bool) -> Array:
     return np.array([parse(text.strip()) for text in texts], dtype=dtype)
 
 
-def _split(cells: list[str]) -> tuple[Array, Array]:
+def _split(cells: Array) -> tuple[Array, Array]:
     """Each cell before and from its first time of day; of a range, only the start."""
-    middle = cells[len(cells) // 2]
+    middle = decoded(cells[len(cells) // 2])
     if is_range(middle) and " - " in middle:
-        cells = [cell.partition(" - ")[0] for cell in cells]
+        cells, middle = np.strings.partition(cells, b" - ")[0], middle.partition(" - ")[0]
     found = TIME.search(middle)
     if found and ":" in found[0] and not is_date(middle[found.end() :]):
-        cuts = [max(at - 2, 0) if (at := cell.find(":")) >= 0 else len(cell) for cell in cells]
-        return (
-            np.array([cell[:cut] for cell, cut in zip(cells, cuts, strict=True)], dtype=object),
-            np.array([cell[cut:] for cell, cut in zip(cells, cuts, strict=True)], dtype=object),
-        )
-    times = [found[0] if (found := TIME.search(cell)) else "" for cell in cells]
-    days = [cell.replace(time, " ", 1) for cell, time in zip(cells, times, strict=True)]
-    return np.array(days, dtype=object), np.array(times, dtype=object)
+        colon = np.strings.find(cells, b":")
+        return cut_at(cells, np.where(colon < 0, cells.itemsize, np.maximum(colon - 2, 0)))
+    texts = list(map(decoded, cells.tolist()))
+    times = [found[0] if (found := TIME.search(text)) else "" for text in texts]
+    days = [text.replace(time, " ", 1) for text, time in zip(texts, times, strict=True)]
+    return np.strings.encode(days), np.strings.encode(times)
 
 
-def _refuse_gaps(cells: pd.Series, stamped: Array) -> Array:
+def _refuse_gaps(unstamped: Iterable[tuple[int, str]], stamped: Array) -> None:
     """Blank rows, repeated headers and notes have no stamp. A broken stamp is an error."""
-    for line, cell in cells[~stamped].items():
+    for line, cell in unstamped:
         if re.fullmatch(r"\d[\d\s./T-]*:[\d\s:.+-]*", cell.strip()):
             raise InputError(f"line {line}: {cell.strip()!r:.40} is not a time of day")
     if not stamped.any():
         raise InputError("has no time of day that can be read")
-    return stamped
 
 
 def _period_number(text: str) -> int | None:

@@ -4,11 +4,15 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import islice
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from gridmfg.data.byte_cells import decoded
 from gridmfg.data.cells import TIME, is_date, is_number, is_stamp
 from gridmfg.errors import InputError
 
@@ -24,46 +28,47 @@ class Table:
         names: One for each column; "column 2" where the header has none.
         sample: The filled cells of each column, from the first and the last rows.
         titles: The text above the data.
+        csv: The data in UTF-8, under a header that numbers the columns and one more.
     """
 
     names: list[str]
     sample: list[list[str]]
     titles: str
     separator: str
-    body: str
+    csv: bytes
     first_line: int
 
-    def read(self, columns: Iterable[int]) -> pd.DataFrame:
-        """These columns as text, indexed by line number. Blank rows are kept."""
+    def read(self, dtypes: Mapping[int, Any], **options: Any) -> pd.DataFrame:
+        """These columns, indexed by line number. Blank rows are kept. `options` are pandas'."""
         width = len(self.names)
-        header = self.separator.join(map(str, range(width + 1)))
         try:
             cells = pd.read_csv(
-                io.BytesIO(f"{header}\n{self.body}".encode()),
+                io.BytesIO(self.csv),
                 sep=self.separator,
-                usecols=[*{*columns}, width],
+                usecols=[*dtypes, width],
                 index_col=False,
-                dtype=object,
-                na_filter=False,
+                dtype={str(at): dtype for at, dtype in {**dtypes, width: "S16"}.items()},
+                keep_default_na=False,
                 skip_blank_lines=False,
                 skipinitialspace=True,
+                **options,
             )
         except pd.errors.ParserError as error:
             raise InputError(f"is not a table ({str(error).strip()})") from None
         cells.index += self.first_line
         cells.columns = cells.columns.astype(int)
         # An unquoted separator in a number shifts the cells after it, and would be misread.
-        extra = cells.pop(width)
-        for line, cell in extra[extra != ""].items():
-            if is_number(cell.strip()):
+        extra = np.asarray(cells.pop(width), dtype="S16")
+        filled = extra.view(np.uint8)[::16] > 0
+        for line, cell in zip(cells.index[filled], extra[filled], strict=True):
+            if is_number(decoded(cell).strip()):
                 raise InputError(f"line {line} has more cells than the header has names")
         return cells
 
 
-def find_table(text: str, column: str | None) -> Table:
+def find_table(text: bytes, column: str | None) -> Table:
     """`column`, if given, picks the header among several rows above the data."""
-    *head, rest = (text + "\n").split("\n", SAMPLE_LINES)
-    tail = rest.rsplit("\n", SAMPLE_LINES)[1:]
+    head, tail = _first_and_last_lines(text)
     separator = _separator(head)
     rows = [_split(line, separator) for line in head]
     start = _first_data_row(rows, column)
@@ -76,8 +81,10 @@ def find_table(text: str, column: str | None) -> Table:
     width = len(header) or usual_width
     names = [name or f"column {index + 1}" for index, name in enumerate(header or [""] * width)]
     sample = [[row[at] for row in data if at < len(row) and row[at]] for at in range(width)]
-    body = text.split("\n", start)[-1]
-    return Table(names, sample, "\n".join(head[:start]), separator, body, start + 1)
+    titles = "".join(f"{line}\n" for line in head[:start])
+    numbers = separator.join(map(str, range(width + 1)))
+    body = memoryview(text)[len(titles.encode()) :]
+    return Table(names, sample, titles, separator, f"{numbers}\n".encode() + body, start + 1)
 
 
 def folded(name: str) -> str:
@@ -91,6 +98,14 @@ def counts_up(names: list[str]) -> bool:
     numbers = [int(match[1]) for match in found if match]
     in_order = numbers == list(range(numbers[0], numbers[0] + len(numbers))) if numbers else False
     return in_order and len(numbers) >= 23 and numbers[0] in (0, 1)
+
+
+def _first_and_last_lines(text: bytes) -> tuple[list[str], list[str]]:
+    """The two do not overlap. A long text is not copied."""
+    head = [line[1] for line in islice(re.finditer(rb"(.*)\n?", text), SAMPLE_LINES)]
+    start = max(sum(map(len, head)) + len(head), len(text) - 2000 * SAMPLE_LINES)
+    tail = text[start:].rsplit(b"\n", SAMPLE_LINES)[1:]
+    return list(map(decoded, head)), list(map(decoded, tail))
 
 
 def _split(line: str, separator: str) -> list[str]:

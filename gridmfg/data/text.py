@@ -41,18 +41,25 @@ def naming(path: FilePath) -> Iterator[None]:
         raise type(error)(f"{path}: {error}") from None
 
 
-def read_text(path: FilePath, expected: str | None = None, sheet: str | None = None) -> str:
-    """The file with "\\n" line ends; a workbook's sheet as CSV.
+def read_text(path: FilePath) -> str:
+    return read_utf8(path).decode()
+
+
+def read_utf8(path: FilePath, expected: str | None = None, sheet: str | None = None) -> bytes:
+    """The file in UTF-8 with "\\n" line ends; a workbook's sheet as CSV.
 
     `expected` is a word that the file should hold. It tells one legacy code page from another.
     """
     raw = read_bytes(Path(path), "bytes in a file")
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("is an old Excel workbook: save it as .xlsx or CSV")
-    text = _sheet_as_csv(raw, sheet) if raw.startswith(b"PK\x03\x04") else _decoded(raw, expected)
-    if "\0" in text:
+    if raw.startswith(b"PK\x03\x04"):
+        raw = _sheet_as_csv(raw, sheet).encode()
+    elif b"\0" in raw or not raw.isascii():
+        raw = _decoded(raw, expected).lstrip("\ufeff").encode()
+    if b"\0" in raw:
         raise InputError("is not a text file")
-    return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff")
+    return raw.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in raw else raw
 
 
 def _decoded(raw: bytes, expected: str | None) -> str:

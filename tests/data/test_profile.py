@@ -312,3 +312,18 @@ def test_publishers_files_with_times_across(shared_data):
     path = shared_data / "ausgrid" / "ausgrid_layout_customer1_2012-07-01_03.csv"
     rows = pd.read_csv(path, skiprows=1).query("`Consumption Category` == 'GC'")
     np.testing.assert_allclose(read_profile(path, "GC"), rows.loc[:, "0:30":"0:00"].mean())
+
+
+@pytest.mark.parametrize(
+    ("usual", "odd", "expected"),
+    [("2,5", "1.002,5", 52.5), ("2,5", "n/e", 2.5), ("2.5", "1,002.5", 52.5), ("2,5", "2.5", None)],
+)
+def test_a_cell_unlike_the_sampled_ones_is_read_or_named(write, usual, odd, expected):
+    times = pd.date_range("2022-01-01", periods=20 * 48, freq="30min")
+    lines = [f"{time};{odd if at == 480 else usual}" for at, time in enumerate(times)]
+    path = write("time;load", *lines, "A note, far longer than any stamp: " + "é" * 200)
+    if expected is None:
+        with pytest.raises(InputError, match=r"line 482: '2\.5'"):
+            read_profile(path)
+    else:
+        assert read_profile(path).tolist() == pytest.approx([expected] + [2.5] * 47)

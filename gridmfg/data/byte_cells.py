@@ -1,0 +1,48 @@
+"""A long column as bytes of one width. Making a string of each cell would be most of a read."""
+
+from statistics import median_high
+
+import numpy as np
+import pandas as pd
+
+from gridmfg.arrays import Array
+
+WORD = 8
+
+
+def bytes_dtype(sample: list[str]) -> str:
+    """With room for cells longer than usual. Only a note is long enough to be cut."""
+    usual = median_high([len(cell.encode()) for cell in sample] or [0])
+    return f"S{usual + 13}"
+
+
+def decoded(cell: bytes) -> str:
+    return cell.decode(errors="replace")
+
+
+def cut_at(cells: Array, cuts: Array) -> tuple[Array, Array]:
+    """Each cell before and from its place in `cuts`."""
+    cut = int(cuts[0])
+    if 0 < cut < cells.itemsize and (cuts == cut).all():
+        parts = cells.view([("head", f"S{cut}"), ("tail", f"S{cells.itemsize - cut}")])
+        return parts["head"], parts["tail"]
+    return np.strings.slice(cells, 0, cuts), np.strings.slice(cells, cuts, cells.itemsize)
+
+
+def distinct(cells: Array) -> tuple[Array, list[str]]:
+    """A code for each cell, and the text of each code, in the order in which they first come."""
+    count = max(1, -(-int(np.strings.str_len(cells).max()) // WORD))
+    words = cells.astype(f"S{count * WORD}").view(np.uint64).reshape(-1, count)
+    codes = pd.factorize(words[:, 0])[0]
+    for word in words.T[1:]:
+        later, values = pd.factorize(word)
+        codes = pd.factorize(codes * len(values) + later)[0]
+    example = np.empty(codes.max() + 1, dtype=np.intp)
+    example[codes] = np.arange(len(codes))
+    return codes, list(map(decoded, cells[example].tolist()))
+
+
+def categories(cells: pd.Series) -> pd.Series:
+    """The column as text, for one with few distinct cells."""
+    codes, texts = distinct(np.asarray(cells, dtype=bytes))
+    return pd.Series(pd.Categorical(texts).take(codes), cells.index)
