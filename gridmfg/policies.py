@@ -58,6 +58,8 @@ AnyPolicy: TypeAlias = Policy | Predictor | Mixture
 def as_mixture(policy: AnyPolicy) -> Mixture:
     """Any policy as a mixture of callables that each have some weight."""
     mixture = Mixture([policy])
+    if mixture.weights.all():
+        return mixture
     played = np.flatnonzero(mixture.weights)
     return Mixture([mixture.policies[index] for index in played], mixture.weights[played])
 
@@ -108,8 +110,10 @@ def _clip(actions: Array, bound: float, clipped: Array) -> bool:
 def _shares(weights: Iterable[float] | None, count: int) -> Array:
     if count == 0:
         raise InputError("a Mixture needs at least one policy")
+    if weights is None:
+        return np.full(count, 1 / count)
     try:
-        values = np.ones(count) if weights is None else np.array(list(weights), dtype=np.float64)
+        values = np.array(list(weights), dtype=np.float64)
     except (TypeError, ValueError):
         raise InputError(f"a Mixture's weights must be numbers, not {weights!r:.60}") from None
     if values.shape != (count,):

@@ -73,8 +73,8 @@ def _cost_table() -> Table:
             rows.append(
                 [name, concept, cut, truth.cost, truth.social_cost, truth.social_cost / least]
             )
-    header = ["scenario", "concept", "mean cut", "flexible home", "social cost", "over planner"]
-    return Table("costs", "Expected effort and cost", header, rows)
+    header = ["scenario", "concept", "mean cut", "own cost", "social cost", "÷ least"]
+    return Table("costs", "A flexible home's expected effort, and costs", header, rows)
 
 
 def _deviation_table() -> Table:

@@ -21,7 +21,7 @@ def test_dsm(command):
         "deviation",
     }
     both = next(row for row in rows("out/costs.csv") if row["scenario"] == "both")
-    assert float(both["over planner"]) == pytest.approx(gridmfg.price_of_anarchy("DSM-v0"))
+    assert float(both["÷ least"]) == pytest.approx(gridmfg.price_of_anarchy("DSM-v0"))
     assert len(rows("out/deviation.csv")) == 6
 
 

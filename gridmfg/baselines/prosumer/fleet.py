@@ -9,7 +9,7 @@ from gridmfg.arrays import Array
 from gridmfg.baselines.prosumer.scenarios import Scenarios
 from gridmfg.games.prosumer.game import Prosumer
 from gridmfg.games.prosumer.policy import BatteryFeedback
-from gridmfg.games.prosumer.rules import HOURS, Batteries, Day, draw, feasible
+from gridmfg.games.prosumer.rules import HOURS, Batteries, Day, add_means, draw, feasible
 from gridmfg.grid.dispatching import Dispatch
 from gridmfg.kernels import kernel
 from gridmfg.policies import Mixture, Policy, act
@@ -42,14 +42,12 @@ class Fleet:
             actions = [self._follow(policy, max_action) for policy in population.policies]
         else:
             actions = self._play(population, max_action, price)
-        sums = np.zeros((3, *self.load.shape))
-        for weight, played in zip(population.weights, actions, strict=True):
-            figures = draw(self.game.losses, played), played, played**2
-            for total, figure in zip(sums, figures, strict=True):
-                total[..., self.game.sites] += weight / len(self.starts) * figure.sum(axis=-1)
-        return Flow(
-            sums[0], sums[1], sums[2], max(max(each.max(), -each.min()) for each in actions)
+        means, game = np.zeros((3, *self.load.shape)), self.game
+        largest = max(
+            add_means(game.losses, played, game.sites, weight, means)
+            for weight, played in zip(population.weights, actions, strict=True)
         )
+        return Flow(means[0], means[1], means[2], largest)
 
     def dispatch(self, drawn: Array) -> Dispatch:
         """A batch of all scenarios' hours."""

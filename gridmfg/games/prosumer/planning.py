@@ -3,11 +3,12 @@
 It needs the battery's own rules and nothing of the market, so learners may use it too.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from gridmfg.arrays import Array
+from gridmfg.arrays import Array, read_only
 from gridmfg.games.prosumer.rules import Losses, draw
 from gridmfg.kernels import kernel
 
@@ -43,22 +44,20 @@ def best_plan(
     levels = last_cost.shape[-1]
     if knowledge is None:
         knowledge = np.tile(np.eye(scenarios), (steps, 1, 1))
-    change = np.linspace(-1, 1, 2 * levels - 1)
     whole = np.int8 if levels <= 128 else np.int16
     moves = np.empty((steps, scenarios, batteries, levels), np.float64 if between_levels else whole)
     cost = np.array(last_cost, dtype=np.float64, order="C")
     prices, worths = (np.array(each, dtype=np.float64, order="C") for each in (price, worth))
-    _backwards(
-        prices,
-        worths,
-        draw(losses, change),
-        change,
-        discount * knowledge,
-        between_levels,
-        cost,
-        moves,
-    )
+    drawn, change = _every_move(losses, levels)
+    _backwards(prices, worths, drawn, change, discount * knowledge, between_levels, cost, moves)
     return Plan(moves, cost)
+
+
+@lru_cache(maxsize=8)
+def _every_move(losses: Losses, levels: int) -> tuple[Array, Array]:
+    """The draw and the change in charge of each move, from emptying a battery to filling it."""
+    change = read_only(np.linspace(-1, 1, 2 * levels - 1))
+    return read_only(draw(losses, change)), change
 
 
 @kernel

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gridmfg.arrays import Array
-from gridmfg.kernels import kernel, rule, shared, write_row
+from gridmfg.kernels import kernel, rule, shared, summing_kernel, write_row
 
 HOURS = 24
 OWN_LOAD_SPREAD = 0.2
@@ -107,6 +107,24 @@ def bus_means(
             means[market, bus] = drawn / count
             mean_action[market, 0] += moved / agents
     return means, mean_action
+
+
+@summing_kernel
+def add_means(losses: Losses, actions: Array, sites: Array, weight: float, totals: Array) -> float:
+    """Add the weighted means of the draw, the action and its square to `totals` (3, ..., buses).
+
+    `actions` is (scenarios, hours, sites, agents). Returns the largest in size.
+    """
+    largest, share = 0.0, weight / actions.shape[-1]
+    for scenario, hour, site in np.ndindex(actions.shape[:-1]):
+        drawn = moved = square = 0.0
+        for agent in range(actions.shape[-1]):
+            action = actions[scenario, hour, site, agent]
+            drawn, moved, square = drawn + draw(losses, action), moved + action, square + action**2
+            largest = max(largest, abs(action))
+        for figure, total in enumerate((drawn, moved, square)):
+            totals[figure, scenario, hour, sites[site]] += share * total
+    return largest
 
 
 @kernel
