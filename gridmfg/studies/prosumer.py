@@ -125,7 +125,7 @@ def _learning_figure(scenarios: dict[str, History], truth: Array) -> Figure:
     beliefs.set(title="One prosumer's belief at bus 3", xlabel="day", ylabel="relative error")
     distance.set(title="Distance from the equilibrium", xlabel="day", ylabel="RMS, $/MWh")
     for each in axes[0]:
-        each.legend(frameon=False, fontsize="small")
+        each.legend(frameon=False, fontsize="small", loc="upper right", bbox_to_anchor=(1, 0.93))
     return figure
 
 
