@@ -2,7 +2,10 @@
 
 import tempfile
 from collections.abc import Iterator
+from functools import partial
+from itertools import product
 from pathlib import Path
+from timeit import timeit
 
 import gridmfg
 from benchmarks.environments import small_actions, stepping
@@ -39,14 +42,19 @@ def _beside_mfglib() -> Iterator[str]:
         policy, table = both.random_policy(seed=0)
         baseline, algorithm = both.baseline, FictitiousPlay()
         average, state = baseline.best_response(policy), algorithm.init_state(both.theirs, table)
-        ours, theirs = side_by_side(
-            lambda: average.blend(baseline.best_response(average.policy), 0.1).policy,
-            lambda: algorithm.step_next_state(state, None, None),
-        )
-        yield faster("A fictitious-play iteration, one bus", ours, "MFGLib", theirs, 100)
         population = as_mixture(policy)
-        ours, theirs = side_by_side(
-            lambda: baseline.exploitability(population),
-            lambda: exploitability_score(both.theirs, table),
-        )
-        yield faster("An exploitability, one bus", ours, "MFGLib", theirs, 100)
+        works = {
+            "A fictitious-play iteration": (
+                lambda: average.blend(baseline.best_response(average.policy), 0.1).policy,
+                lambda: algorithm.step_next_state(state, None, None),
+            ),
+            "An exploitability": (
+                lambda: baseline.exploitability(population),
+                lambda: exploitability_score(both.theirs, table),
+            ),
+        }
+        # A lone call finds the processor's caches emptied by the peer's turn.
+        for (what, pair), calls in product(works.items(), (1, 20)):
+            ours, theirs = side_by_side(*(partial(timeit, work, number=calls) for work in pair))
+            how = "one call" if calls == 1 else f"{calls} calls in a row"
+            yield faster(f"{what} on one bus, {how}", ours / calls, "MFGLib", theirs / calls, 100)
