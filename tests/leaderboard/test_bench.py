@@ -9,7 +9,7 @@ import pytest
 from distributed import LocalCluster
 
 import gridmfg
-from gridmfg.leaderboard.bench import run_job
+from gridmfg.leaderboard.bench import is_finished, run_job
 from gridmfg.leaderboard.config import read_experiment
 
 ROOT = Path(__file__).parents[2]
@@ -40,6 +40,12 @@ def test_the_smoke_config_runs_verifies_and_ranks(command):
         "0 finished, 8 finished before"
         in command("bench", ROOT / "configs/smoke.toml", "--out", "runs").out
     )
+
+
+def test_the_official_results_open_and_have_todays_settings():
+    jobs = read_experiment(ROOT / "configs/leaderboard.toml").jobs()
+    assert len(jobs) == len(results(ROOT / "results"))
+    assert all(is_finished(job, ROOT / "results") for job in jobs)
 
 
 def test_a_failure_or_a_dead_worker_stops_no_other_run(command):

@@ -122,7 +122,8 @@ class ProsumerBaseline(Baseline):
             "the equilibrium is not certified: its exploitability is "
             f"{self._equilibrium.exploitability:.2e}, against {self._idle_gap:.2e} for the idle "
             "policy. It sits where prices or plans jump, as they do with linear generator costs, "
-            "shed load or lossless batteries: raise cost_rise, lower the load or add losses"
+            "shed load or lossless batteries: raise cost_rise, add losses, or lower the storage "
+            "or the load"
         )
 
     @cached_property
