@@ -3,6 +3,7 @@
 import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cache
 from importlib.resources import files
 from importlib.util import find_spec
 from pkgutil import resolve_name
@@ -67,6 +68,11 @@ def check_track(track: str) -> str:
     return track
 
 
+@cache
+def _tuned() -> dict[str, list[dict[str, Any]]]:
+    return tomllib.loads(files(__package__).joinpath("tuned.toml").read_text(encoding="utf-8"))
+
+
 def configured(name: str, game: "AnyGame", track: str, settings: Mapping[str, Any]) -> Any:
     """The learner, with these settings over those tuned for the track and the nearest task."""
     from gridmfg.validation import validated
@@ -78,9 +84,8 @@ def configured(name: str, game: "AnyGame", track: str, settings: Mapping[str, An
         raise missing_extra(f"the learner {name!r}", "train")
     if not entry.plays(game):
         raise InputError(f"the learner {name!r} cannot play this game ({entry.summary.lower()})")
-    tuned = tomllib.loads(files(__package__).joinpath("tuned.toml").read_text(encoding="utf-8"))
     chosen: dict[str, Any] = {}
-    for table in tuned.get(name, ()):
+    for table in map(dict, _tuned().get(name, ())):
         if nearest_task(game) in table.pop("tasks") and table.pop("track", track) == track:
             chosen |= table
     learner = resolve_name(f"{__package__}.{entry.learner}")

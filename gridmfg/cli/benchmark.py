@@ -34,7 +34,8 @@ def bench(
         left, kept = [], 0
         for job in jobs:
             try:
-                left += [] if is_finished(job, out) else [job]
+                if not is_finished(job, out):
+                    left.append(job)
             except InputError as error:
                 say(f"Not run: {error}. Move that folder away, or choose another --out")
                 kept += 1

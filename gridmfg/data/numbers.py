@@ -24,8 +24,10 @@ _TIDY = str.maketrans("−", "-", " \t'’\u00a0\u202f")
 
 def plain_mark(sample: list[str], decimal: str | None, separator: str) -> str | None:
     """The decimal mark with which pandas may try the column, if the sample leaves no doubt."""
-    if decimal is not None or separator == ",":
-        return "." if decimal != "," else "," if separator != "," else None
+    if separator == ",":
+        return None if decimal == "," else "."
+    if decimal is not None:
+        return decimal
     fitting = [
         mark
         for mark, pattern in _PATTERNS.items()

@@ -56,7 +56,7 @@ def read_profile(
 def mean_day(series: Series, steps: int | None) -> Array:
     """Each minute gets the mean of the values that cover it; a step, that of its minutes."""
     total, count = np.zeros((2, MINUTES_A_DAY))
-    lengths = np.flatnonzero(np.bincount(series.length))
+    lengths = np.unique(series.length)
     for length in lengths.tolist():
         these = series.length == length
         start = series.start[these] % MINUTES_A_DAY

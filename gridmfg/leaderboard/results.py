@@ -196,7 +196,7 @@ def _read_curve(path: Path) -> list[CurvePoint]:
         try:
             rows = [row for row in csv.reader(lines[1:]) if row]
             curve = [CurvePoint(int(done), int(steps), float(gap)) for done, steps, gap in rows]
-            if not all(0 < point.iteration < LARGEST > point.steps >= 0 for point in curve):
+            if not all(0 < done < LARGEST and 0 <= steps < LARGEST for done, steps, _ in curve):
                 raise ValueError("a count is out of range")
             return curve
         except (ValueError, csv.Error) as error:

@@ -67,8 +67,10 @@ def _figures(
         yield name, theirs.value, ours.value, room
         yield f"the standard error of {name}", theirs.stderr, ours.stderr, room / 2
         if (theirs.normalized, ours.normalized) != (None, None):
-            both = (math.nan if x.normalized is None else x.normalized for x in (theirs, ours))
-            yield f"normalised {name}", next(both), next(both), room / unit
+            claim, value = (
+                math.nan if gap.normalized is None else gap.normalized for gap in (theirs, ours)
+            )
+            yield f"normalised {name}", claim, value, room / unit
     yield "cost", claimed.cost, found.cost, errors * found.cost_stderr + ABSOLUTE
     # Prices come with no standard error of their own.
     room = 1e-4 + (found.exploitability.stderr > 0) * errors * found.price_error / 20
