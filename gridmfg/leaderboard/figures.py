@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import LogFormatterSciNotation
 
 from gridmfg.leaderboard.results import Run
 from gridmfg.leaderboard.standings import Board
@@ -45,6 +46,8 @@ def draw_runs(runs: Sequence[Run], idle_price: Sequence[float], gap_name: str, p
                 places = steps if steps[-1] else iterations
                 axes.plot(places, np.maximum(gaps, 1e-16), ".-", color=colour(index))
         axes.set(title="Training", xlabel=unit, xscale="log")
+        # Labels on minor ticks collide, so they show only where no power of ten does.
+        axes.xaxis.set_minor_formatter(LogFormatterSciNotation(minor_thresholds=(0, 0)))
         axes.grid(alpha=0.3)
     figure.savefig(path)
 
