@@ -10,7 +10,7 @@ import numpy as np
 
 from gridmfg.games.prosumer.rules import Losses, draw
 from gridmfg.support.arrays import Array, read_only
-from gridmfg.support.kernels import kernel
+from gridmfg.support.kernels import kernel, rule
 
 
 class Plan(NamedTuple):
@@ -92,44 +92,47 @@ def _backwards(
                     now[move] = paid * drawn[move] - kept * change[move]
                 out = cost[scenario, battery], moves[step, scenario, battery]
                 if convex:
-                    _walk(now, later[scenario], *out)
+                    _walk(now, later[scenario], between_levels, *out)
                 else:
                     _search(now, later[scenario], *out)
-                if convex and between_levels:
-                    _refine(now, later[scenario], *out)
 
 
 @kernel
-def _walk(now: Array, later: Array, cost: Array, moves: Array) -> None:
+def _walk(now: Array, later: Array, between_levels: bool, cost: Array, moves: Array) -> None:
     """With convex costs, starting one level higher raises the best end by one level at most."""
     top, end = len(later) - 1, 0
-    while end < top and now[top + end + 1] + later[end + 1] < now[top + end] + later[end]:
+    while end < top and _total(now, later, 0, end + 1) < _total(now, later, 0, end):
         end += 1
     for start in range(top + 1):
-        up = min(end + 1, top)
-        stay = now[np.uintp(top + end - start)] + later[np.uintp(end)]
-        rise = now[np.uintp(top + up - start)] + later[np.uintp(up)]
+        stay, rise = _total(now, later, start, end), _total(now, later, start, min(end + 1, top))
         end += rise < stay
-        cost[start], moves[start] = min(stay, rise), end - start
+        best = min(stay, rise), float(end - start)
+        # Not moving is a kink in the cost, so no parabola may reach across it.
+        if between_levels and end <= start and start >= 2:
+            best = _refined(best, now, later, start, min(max(end, 1), start - 1))
+        if between_levels and end >= start and top - start >= 2:
+            best = _refined(best, now, later, start, min(max(end, start + 1), top - 1))
+        cost[start], moves[start] = best
 
 
-@kernel
-def _refine(now: Array, later: Array, cost: Array, moves: Array) -> None:
-    """Fit a parabola round each best move, on either side of the kink that not moving is."""
-    top = len(later) - 1
-    for start in range(top + 1):
-        end = start + int(moves[start])
-        for low, high in ((0, start), (start, top)):
-            if low <= end <= high and high - low >= 2:
-                centre = min(max(end, low + 1), high - 1)
-                at = top + centre - start
-                below, above = now[at - 1] + later[centre - 1], now[at + 1] + later[centre + 1]
-                middle = now[at] + later[centre]
-                slope, bend = (above - below) / 2, above + below - 2 * middle
-                shift = min(max(-slope / bend, -1.0), 1.0)
-                total = middle + shift * (slope + shift * bend / 2)
-                if bend > 1e-12 and total < cost[start]:
-                    cost[start], moves[start] = total, centre + shift - start
+@rule
+def _total(now: Array, later: Array, start: int, end: int) -> float:
+    """The cost of moving from one level to another, and of all that follows."""
+    total: float = now[np.uintp(len(later) - 1 + end - start)] + later[np.uintp(end)]
+    return total
+
+
+@rule
+def _refined(
+    best: tuple[float, float], now: Array, later: Array, start: int, centre: int
+) -> tuple[float, float]:
+    """The lower of `best` and a parabola through three ends round `centre`, as (cost, move)."""
+    below, above = _total(now, later, start, centre - 1), _total(now, later, start, centre + 1)
+    middle = _total(now, later, start, centre)
+    slope, bend = (above - below) / 2, above + below - 2 * middle
+    shift = 1.0 if slope <= -bend else -1.0 if slope >= bend else -slope / bend
+    total = middle + shift * (slope + shift * bend / 2)
+    return (total, centre + shift - start) if bend > 1e-12 and total < best[0] else best
 
 
 @kernel
@@ -137,9 +140,9 @@ def _search(now: Array, later: Array, cost: Array, moves: Array) -> None:
     """A negative price pays for losses, so costs are not convex, and every move is tried."""
     top = len(later) - 1
     for start in range(top + 1):
-        best, least = start, now[top] + later[start]
+        best, least = start, _total(now, later, start, start)
         for end in range(top + 1):
-            total = now[top + end - start] + later[end]
+            total = _total(now, later, start, end)
             if total < least:
                 best, least = end, total
         cost[start], moves[start] = least, best - start
