@@ -35,7 +35,16 @@ def test_the_summary_is_that_of_the_files(published, tmp_path):
 
 @pytest.mark.slow
 def test_every_official_run_is_there_with_todays_settings(published):
-    assert set(published) == {"fitted-q", "mfq", "omd", "ppo", "fp", "fixed-point", "beliefs"}
+    assert set(published) == {
+        "fitted-q",
+        "mfq",
+        "omd",
+        "ppo",
+        "fp-ppo",
+        "fp",
+        "fixed-point",
+        "beliefs",
+    }
     jobs = read_experiment(ROOT / "configs/leaderboard.toml").jobs()
     jobs = [job for job in jobs if job.learner in published]
     assert [job.folder for job in jobs if not is_finished(job, published[job.learner].root)] == []
