@@ -36,6 +36,8 @@ COMBINED_STANDARD_ERRORS = 4.0
 """Of the claim's and ours together, where an earlier scorer drew other samples."""
 RELATIVE, ABSOLUTE = 1e-3, 1e-7
 """Room for another machine's float32 arithmetic, on normalised gaps."""
+SOLVED_REGRET = 1e-4
+"""Normalised. Below it, a policy is as good as a numerical baseline's own."""
 
 
 class Verifier:
@@ -61,7 +63,7 @@ class Verifier:
 
     def _copied(self, result: Result, game: AnyGame, policy: AnyPolicy) -> list[str]:
         """Policies are compared by what they do, since one can be saved in many ways."""
-        if not result.simulates:
+        if not result.simulates or _is_the_best_response(result):
             return []
         key = json.dumps(
             [result.entry_name, result.task, result.parameters, result.track, result.steps]
@@ -92,6 +94,11 @@ def _check_can_be_verified(result: Result) -> None:
     for name, value in result.parameters.items():
         if name in READING_KEYS or (name in FILE_KEYS and isinstance(value, str)):
             raise InputError(f"its parameter {name} names a file, but a result holds the values")
+
+
+def _is_the_best_response(result: Result) -> bool:
+    """A lone agent may meet no noise at all. An exact fit then gives every seed the same policy."""
+    return result.track == "response" and result.gap is not None and result.gap < SOLVED_REGRET
 
 
 def _policy_file(result: Result, folder: Path) -> Path:

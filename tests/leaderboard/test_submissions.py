@@ -71,11 +71,35 @@ def test_submit_refuses_two_learners_and_a_false_claim(command):
     assert not Path("a.zip").exists()
 
 
+def copy_under(seed, folder):
+    copy = Path(shutil.copytree(folder, folder.with_name(f"seed-{seed}")))
+    result = json.loads((copy / "result.json").read_text())
+    (copy / "result.json").write_text(json.dumps(result | {"seed": seed}))
+    return copy
+
+
+@pytest.mark.parametrize(
+    ("task", "track", "is_solved", "flagged"),
+    [
+        ("PriceFormation-v0", "response", True, 0),
+        ("PriceFormationBounded-v0", "response", False, 1),
+        ("EVCharging-v0", "equilibrium", True, 1),
+    ],
+)
+def test_seeds_may_share_a_policy_only_if_it_is_the_best_response(
+    command, task, track, is_solved, flagged
+):
+    job = Job(task, {}, "fitted-q", {}, track, 0, 20_000)
+    done = run_job(job)
+    assert (done.result.gap < 1e-4) == is_solved
+    done.write(Path("runs", job.folder))
+    copy_under(1, Path("runs", job.folder))
+    assert f"{2 - flagged} verified, {flagged} flagged" in command("verify", "runs").out
+
+
 def test_a_policy_that_is_copied_under_another_seed_is_noticed(command):
     first, _ = run("fitted-q", 0), run("fitted-q", 1)
-    copy = Path(shutil.copytree(first, first.with_name("seed-2")))
-    result = json.loads((copy / "result.json").read_text())
-    (copy / "result.json").write_text(json.dumps(result | {"seed": 2}))
+    copy = copy_under(2, first)
     with np.load(first / "policy.npz") as arrays:
         np.savez(copy / "policy.npz", **arrays, padding=1)
     printed = command("verify", "runs").out
