@@ -34,30 +34,20 @@ def test_the_summary_is_that_of_the_files(published, tmp_path):
 
 
 @pytest.mark.slow
-def test_every_official_run_is_there_with_todays_settings(published):
-    assert set(published) == {
-        "fitted-q",
-        "mfq",
-        "omd",
-        "ppo",
-        "fp-ppo",
-        "fp",
-        "fixed-point",
-        "beliefs",
-    }
-    jobs = read_experiment(ROOT / "configs/leaderboard.toml").jobs()
-    jobs = [job for job in jobs if job.learner in published]
+@pytest.mark.parametrize("name", ["leaderboard", "leaderboard_extended", "leaderboard_tracks"])
+def test_every_official_run_is_there_with_todays_settings(published, name):
+    jobs = read_experiment(ROOT / f"configs/{name}.toml").jobs()
     assert [job.folder for job in jobs if not is_finished(job, published[job.learner].root)] == []
 
 
 @pytest.mark.slow
 def test_a_run_of_each_learner_on_each_game_still_verifies(published):
-    tasks = "PriceFormationBounded-v0", "DSMPricing-v0", "ProsumerShocks-v0"
+    tasks = "PriceFormationBounded-v0", "DSMPricing-v0", "ProsumerShocks-v0", "DSMConvex-v0"
     for name, source in published.items():
         sample = [x for x in source.folders() if x.name == "seed-1" and x.parts[-3] in tasks]
         found = [complaints(x) for x in sample if x.parts[-4] == "equilibrium"]
         # `beliefs` plays the prosumer tasks alone.
-        assert found == [[]] * (1 if name == "beliefs" else 3)
+        assert found == [[]] * (1 if name == "beliefs" else 4)
 
 
 def test_a_users_runs_displace_no_official_entry(submit):
