@@ -99,7 +99,11 @@ def _backwards(
 
 @kernel
 def _walk(now: Array, later: Array, between_levels: bool, cost: Array, moves: Array) -> None:
-    """With convex costs, starting one level higher raises the best end by one level at most."""
+    """With convex costs, starting one level higher raises the best end by one level at most.
+
+    Each level waits for the end of the one below. Refining in the same loop fills that wait, and
+    so is faster than a second pass.
+    """
     top, end = len(later) - 1, 0
     while end < top and _total(now, later, 0, end + 1) < _total(now, later, 0, end):
         end += 1
