@@ -71,6 +71,8 @@ class MeanFieldActorCritic:
         memory: The latest iterations that are fitted.
         minibatches: Gradient steps in an iteration, which make one pass over those.
         learning_rate: At the start. It falls almost to 0.
+        trust_region: The most that an iteration changes the actions, as a multiple of an agent's
+            exploration. The change is a root mean square over the states that were met.
         harmonics, width: Fourier features of time, and units in each of two hidden layers.
     """
 
@@ -83,6 +85,7 @@ class MeanFieldActorCritic:
     memory: Count = 3
     minibatches: Count = 36
     learning_rate: Annotated[Positive, Between(1e-3, 1e-2)] = 3e-3
+    trust_region: Annotated[Positive, Between(0.25, 4)] = 1.0
     harmonics: Natural = 12
     width: Count = 64
 
@@ -259,6 +262,7 @@ class _Training:
         rate = settings.learning_rate * max(left, 0.05) * min(0.1 + 3 * left, 1)
         loss_of = nn.HuberLoss(delta=OUTLIER / left)
         batches = torch.randperm(len(targets)).tensor_split(min(settings.minibatches, len(targets)))
+        before = [matrix.detach().clone() for matrix in self.actor]
         for index, rows in enumerate(batches):
             _, q_values = self.value_and_q(Samples(*(each[rows] for each in samples)))
             loss = loss_of(q_values / error, targets[rows] / error)
@@ -268,9 +272,18 @@ class _Training:
             pace = 2 * (1 - index / len(batches)) * (std / settings.initial_std) ** 0.5
             self.optimisers[0].step(gradients[: len(self.actor)], pace * rate)
             self.optimisers[1].step(gradients[len(self.actor) :], rate)
+        self.keep_near(before, samples.inputs[batches[0]], settings.trust_region * std)
         variance = targets.var().item()
         explained = 1 - error**2 / variance if variance else 0.0
         return {"value loss": error**2, "explained variance": explained}
+
+    @torch.no_grad()
+    def keep_near(self, before: list[Tensor], inputs: Tensor, limit: float) -> None:
+        """Shorten the actor's step to `limit`. Q is a guess beyond what was explored."""
+        change = _forward(self.actor, inputs) - _forward(before, inputs)
+        if (distance := change.square().mean().sqrt().item()) > limit:
+            for new, old in zip(self.actor, before, strict=True):
+                new.lerp_(old, 1 - limit / distance)
 
     def policy(self) -> FlaggedNetwork:
         *hidden, last = (matrix.detach().numpy() for matrix in self.actor)

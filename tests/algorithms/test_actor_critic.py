@@ -47,6 +47,18 @@ def test_the_policy_that_is_stored_is_the_actor(task, tmp_path):
     )
 
 
+@pytest.mark.parametrize(("limit", "share_kept"), [(2, 1), (0.25, 0.25)])
+def test_a_step_of_the_actor_is_shortened_to_the_trust_region(limit, share_kept):
+    run = training("Households-v0")
+    inputs, before = run.inputs(run.seen), [matrix.detach().clone() for matrix in run.actor]
+    with torch.no_grad():
+        run.actor[-1].add_(0.1)
+    step = _forward(run.actor, inputs) - _forward(before, inputs)
+    run.keep_near(before, inputs, limit * step.square().mean().sqrt().item())
+    kept = _forward(run.actor, inputs) - _forward(before, inputs)
+    torch.testing.assert_close(kept, share_kept * step)
+
+
 def test_soap_solves_least_squares_whose_axes_are_skewed_and_adam_does_not():
     generator = torch.Generator().manual_seed(0)
     rotation = torch.linalg.qr(torch.randn(8, 8, generator=generator)).Q
