@@ -105,6 +105,14 @@ def repeated(
     return jackknifed(plays, figures_of)
 
 
+def mean_of_plays(play: Callable[[], Array]) -> Array:
+    """What `play` returns, or its mean if the policy proves random."""
+    plays = [play(), play()]
+    if np.array_equal(*plays):
+        return plays[0]
+    return np.asarray(np.mean(plays + [play() for _ in range(RANDOM_POLICY_RUNS - 2)], axis=0))
+
+
 def jackknifed(
     plays: list[T], figures_of: Callable[[list[T]], Figures]
 ) -> tuple[list[Estimate], Array]:
@@ -187,6 +195,14 @@ class Baseline(ABC):
     def measure_roughly(self, population: Mixture) -> Measurement:
         """For a learning curve: with fewer samples, where `measure` samples."""
         return self.measure(population, seed=0)
+
+    def gaps_by_step(self, population: Mixture, seed: int) -> tuple[Array, Array] | None:
+        """For `compare`: what each step adds to the exploitability, and to the regret.
+
+        A step's part is what is lost by following the policy for that step too, before turning to
+        the best response. Each result is (steps,). None if this baseline cannot split its gaps.
+        """
+        return None
 
     @abstractmethod
     def best_response(self, population: AnyPolicy, concept: str = "nash") -> Response:

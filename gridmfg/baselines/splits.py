@@ -74,6 +74,14 @@ class SplitBaseline(Baseline):
         stride = max(1, len(self.rows) // ROUGH_MARKETS)
         return self._measure_on(self.rows[::stride][:ROUGH_MARKETS], population)
 
+    def gaps_by_step(self, population: Mixture, seed: int) -> tuple[Array, Array]:
+        found = [
+            self.market(row).gaps_by_step(self.in_market(row, population), seed)
+            for row in tracked(self.rows.tolist(), "splitting the gaps by step")
+        ]
+        exploitability, regret = np.mean(found, axis=0)
+        return exploitability, regret
+
     def best_response(self, population: AnyPolicy, concept: str = "nash") -> Any:
         """It cannot be averaged, as no learner with the model plays such a game."""
         believed = partial(self._price_under, as_mixture(population))

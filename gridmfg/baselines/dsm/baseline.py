@@ -59,6 +59,11 @@ class DemandResponseBaseline(Baseline):
             return self._estimator.measure_roughly(population)
         return self.measure_table(table)
 
+    def gaps_by_step(self, population: Mixture, seed: int) -> tuple[Array, Array]:
+        if (table := self._unclipped_table(population)) is None:
+            return self._estimator_by_step.gaps_by_step(population, seed, PAIRS)
+        return exact.gaps_by_step(self.model, table, self.optima["nash"].table)
+
     def measure_table(self, table: Array) -> Measurement:
         return exact.measure(self.model, table, self.optima["nash"].table, self.optima["planner"])
 
@@ -87,6 +92,10 @@ class DemandResponseBaseline(Baseline):
     @cached_property
     def _estimator(self) -> Estimator:
         return Estimator(self.model, self.optima, Bound(self.game.max_action, self._rare_demand))
+
+    @cached_property
+    def _estimator_by_step(self) -> Estimator:
+        return Estimator(self.model, self.optima, self._estimator.bound, by_step=True)
 
     def _unclipped_table(self, population: Mixture) -> Array | None:
         """The policy's table, if it is known to have one and stays clear of `max_action`."""

@@ -72,15 +72,31 @@ class _Assessment(NamedTuple):
 
 
 class Estimator:
-    def __init__(self, model: AffineModel, optima: Mapping[str, Optimum], bound: Bound) -> None:
-        self.model, self.optima, self.bound = model, optima, bound
+    """One that is made `by_step` serves `gaps_by_step`, and takes more memory."""
+
+    def __init__(
+        self, model: AffineModel, optima: Mapping[str, Optimum], bound: Bound, by_step: bool = False
+    ) -> None:
+        self.model, self.optima, self.bound, self.by_step = model, optima, bound, by_step
         self._nash = exact.evaluate(model, optima["nash"].table, "nash")
         self._least_cost = exact.evaluate(model, optima["aggregator"].table, "aggregator").cost
-        self._idle: list[float] = self._known(model.idle)[:4]
+        self._idle = [float(np.sum(gap)) for gap in self._known(model.idle)[:4]]
         self._controls = lru_cache(maxsize=16)(self._draw_controls)
 
     def measure(self, population: Mixture, seed: int, markets: int) -> Measurement:
         """Start with this many markets."""
+        draws, gaps, own_loss = self._precise_sample(population, seed, markets)
+        clipping = own_loss, *self.clipping_of_optima
+        return self._measurement(draws, gaps)._replace(clipping_losses=clipping)
+
+    def gaps_by_step(self, population: Mixture, seed: int, markets: int) -> tuple[Array, Array]:
+        draws = self._precise_sample(population, seed, markets)[0]
+        return draws.exploitability.mean(axis=0), draws.regret.mean(axis=0)
+
+    def _precise_sample(
+        self, population: Mixture, seed: int, markets: int
+    ) -> tuple[Draws, list[_Assessment], float]:
+        """Last comes what the best response would lose to clipping."""
         size, sharp = Size(markets, FIRST_HALF), self._is_sharp(population, seed)
         play = cache(partial(self._fine_and_coarse, population, seed))
         while True:
@@ -91,12 +107,11 @@ class Estimator:
                 continue
             fine, coarse = map(_joined, parts)
             draws = self._controlled(fine, seed, batches)
-            figures = zip(draws[:4], fine[:4], coarse[:4], self._idle, strict=True)
+            figures = zip(*map(_totals, (draws, fine, coarse)), self._idle, strict=True)
             gaps = [_assess(*each, sharp, size.half) for each in figures]
             larger = self._enlarged(size, gaps)
             if larger is None:
-                clipping = float(np.mean(losses)), *self.clipping_of_optima
-                return self._measurement(draws, gaps)._replace(clipping_losses=clipping)
+                return draws, gaps, float(np.mean(losses))
             size = larger
 
     def clipping_loss(self, population: Mixture) -> float:
@@ -162,7 +177,7 @@ class Estimator:
         )
 
     def _sampler(self, seed: int, index: int, markets: int, bound: Bound) -> Sampler:
-        return Sampler(self.model, self.optima, markets, (seed, index), bound)
+        return Sampler(self.model, self.optima, markets, (seed, index), bound, self.by_step)
 
     def _is_sharp(self, population: Mixture, seed: int) -> bool:
         """Whether the policy switches on the mean backlog; see `sampling.py`.
@@ -220,10 +235,11 @@ class Estimator:
 
     def _known(self, table: Array) -> list[Any]:
         """The exact means of a table's `Draws`."""
-        known = exact.measure(self.model, table, self.optima["nash"].table, self.optima["planner"])
+        nash = self.optima["nash"].table
+        known = exact.measure(self.model, table, nash, self.optima["planner"])
+        gaps = known.exploitability.value, known.regret.value
         return [
-            known.exploitability.value,
-            known.regret.value,
+            *(exact.gaps_by_step(self.model, table, nash) if self.by_step else gaps),
             exact.loss_against(self.model, table, self.optima["planner"]),
             exact.loss_against(self.model, table, self.optima["aggregator"]),
             known.price_error**2,
@@ -251,6 +267,11 @@ def _batches(population: Mixture, size: Size) -> list[tuple[int, int]]:
     fit = min(ROWS_IN_A_BATCH / homes.max(), NUMBERS_IN_A_BATCH / numbers, size.markets)
     markets = 2 ** int(np.log2(max(fit, 4)))
     return [(index, markets) for index in range(math.ceil(size.markets / markets))]
+
+
+def _totals(draws: Draws) -> list[Array]:
+    """The four gaps (markets,), summed over any steps."""
+    return [gap.reshape(len(gap), -1).sum(axis=1) for gap in draws[:4]]
 
 
 def _joined(parts: Iterable[Draws]) -> Draws:

@@ -77,11 +77,10 @@ def size_of_best_response(model: AffineModel, crowd: Array) -> float:
 
 def measure(model: AffineModel, table: Array, nash: Array, planner: Optimum) -> Measurement:
     outcome = evaluate(model, table, "nash")
+    exploitability, regret = gaps_by_step(model, table, nash)
     return Measurement(
-        exploitability=Estimate(
-            _own_loss(model, table - model.best_response(table), model.moments(table, table))
-        ),
-        regret=Estimate(_own_loss(model, table - nash, model.moments(table, nash))),
+        exploitability=Estimate(float(exploitability.sum())),
+        regret=Estimate(float(regret.sum())),
         social_gap=Estimate((1 - model.game.standard_share) * loss_against(model, table, planner)),
         cost=Estimate(outcome.cost),
         price=outcome.price,
@@ -89,11 +88,19 @@ def measure(model: AffineModel, table: Array, nash: Array, planner: Optimum) -> 
     )
 
 
+def gaps_by_step(model: AffineModel, table: Array, nash: Array) -> tuple[Array, Array]:
+    """The exploitability and the regret, each (steps,)."""
+    return (
+        _own_losses(model, table - model.best_response(table), model.moments(table, table)),
+        _own_losses(model, table - nash, model.moments(table, nash)),
+    )
+
+
 def loss_against(model: AffineModel, table: Array, optimum: Optimum) -> float:
     """The optimum's objective under the table, less its minimum, for each flexible home."""
     moments, error = model.moments(table, table), table - optimum.table
     in_the_mean = mean_square(error @ AVERAGING, moments, model.game.dt / 2 * optimum.stiffness)
-    return _own_loss(model, error - error @ AVERAGING, moments) + float(in_the_mean.sum())
+    return float(np.sum(_own_losses(model, error - error @ AVERAGING, moments) + in_the_mean))
 
 
 def _mean_and_std(table: Array, moments: Array) -> tuple[Array, Array]:
@@ -101,9 +108,9 @@ def _mean_and_std(table: Array, moments: Array) -> tuple[Array, Array]:
     return mean, np.sqrt(np.maximum(mean_square(table, moments) - mean**2, 0))
 
 
-def _own_loss(model: AffineModel, error: Array, moments: Array) -> float:
-    """`sum_k dt * H_k / 2 * E e_k²`, for the table `e` of actions less best actions."""
-    return float(model.game.dt / 2 * model.own.stiffness @ mean_square(error, moments))
+def _own_losses(model: AffineModel, error: Array, moments: Array) -> Array:
+    """`dt * H_k / 2 * E e_k²` at each step, for the table `e` of actions less best actions."""
+    return np.asarray(model.game.dt / 2 * model.own.stiffness * mean_square(error, moments))
 
 
 def _tariff(model: AffineModel, table: Array, mean_demand: Array, mean_backlog: Array) -> Tariff:

@@ -53,7 +53,8 @@ class Draws(NamedTuple):
     """One weighted sample (markets,) of each figure, whose mean estimates it.
 
     `planner_loss` and `aggregator_loss` are a flexible home's share of the cost above that optimum.
-    `price_shift` (markets, steps) is the price less the equilibrium's.
+    `price_shift` (markets, steps) is the price less the equilibrium's. The first two figures may
+    also be split by step.
     """
 
     exploitability: Array
@@ -69,7 +70,7 @@ class CrowdPath(NamedTuple):
 
     Attributes:
         mean_action, mean_backlog: (steps, 2, rows), as each half of the homes estimates them.
-        variance_loss: (markets,), the loss from how homes differ in their action errors.
+        variance_loss: (steps, markets), the loss from how homes differ in their action errors.
         noise_of_one_home: The mean square difference of the halves' mean actions, times the homes
             in a half.
     """
@@ -86,7 +87,10 @@ def half_sizes(population: Mixture, half: int) -> list[int]:
 
 
 class Sampler:
-    """Draws in `count` markets, whose noise `seed` fixes whatever the policy."""
+    """Draws in `count` markets, whose noise `seed` fixes whatever the policy.
+
+    With `by_step`, the exploitability and the regret are (markets, steps).
+    """
 
     def __init__(
         self,
@@ -95,13 +99,14 @@ class Sampler:
         count: int,
         seed: tuple[int, ...],
         bound: Bound,
+        by_step: bool = False,
     ) -> None:
         self.game, self.own, self.optima = model.game, model.own, optima
         common_seed, self._own_seed, self._regret_seed = np.random.SeedSequence(seed).spawn(3)
         rng = np.random.default_rng(common_seed)
         self.markets = Markets(self.game, optima["nash"].table, count, rng)
         self.weight = self.markets.weight[:count]
-        self._bound = bound
+        self._bound, self._by_step = bound, by_step
         self._own_feedback = model.own_feedback()[:, 0]
         self._error_cost = self.own.dt / 2 * self.own.stiffness
 
@@ -112,7 +117,7 @@ class Sampler:
         # For each policy of the mixture, each market and each half.
         backlogs = np.full((len(groups), markets.count, 2), game.initial_backlog)
         shape = game.steps, 2, len(markets.weight)
-        path = CrowdPath(np.empty(shape), np.empty(shape), np.zeros(markets.count))
+        path = CrowdPath(np.empty(shape), np.empty(shape), np.empty((game.steps, markets.count)))
         for step in range(game.steps):
             mean_backlog = weighted(population, backlogs)
             live, market = len(mean_backlog), markets.at(step, mean_backlog)
@@ -133,7 +138,7 @@ class Sampler:
             apart = actions - mean_action + self.own.gain[step] * (backlogs - mean_backlog)
             variances = within.reshape(backlogs.shape).mean(axis=2) + apart.prod(axis=2)
             variance = weighted(population, variances)[: markets.count]
-            path.variance_loss[:] += self._error_cost[step] * variance
+            path.variance_loss[step] = self._error_cost[step] * variance
 
             # A branch that has not started is still its market.
             source = np.concatenate([np.arange(live), markets.parent[live - markets.count :]])
@@ -156,8 +161,9 @@ class Sampler:
         main = slice(self.markets.count)
         price_shift, cost_shift = self._shifts(path)
         price_shift = price_shift[..., main]
+        losses = self.weight * path.variance_loss + self._mean_loss(path, cost_shift)
         return Draws(
-            exploitability=self.weight * path.variance_loss + self._mean_loss(path, cost_shift),
+            exploitability=self._gap(losses),
             regret=regret,
             planner_loss=self._loss_against(self.optima["planner"], path),
             aggregator_loss=self._loss_against(self.optima["aggregator"], path),
@@ -171,19 +177,23 @@ class Sampler:
         return self.own.feedforward(cost_shift, 0, 0)
 
     def regret(self, population: Mixture) -> Array:
-        """(markets,), of homes that play the population where the crowd plays the equilibrium."""
+        """Of homes that play the population where the crowd plays the equilibrium."""
         markets, rng = self.markets, np.random.default_rng(self._regret_seed)
         groups = self._homes(population, markets.count, REGRET_HOMES, rng)
         means = np.stack([markets.demand, markets.mean_backlog, markets.mean_action], axis=1)
-        regret = np.zeros(markets.count)
+        regret = np.empty((self.game.steps, markets.count))
         for step, mean_home in enumerate(means[..., : markets.count, np.newaxis]):
             market, best = markets.at(step, mean_home[1]), self._own_error(step, mean_home)
             plays = [group.play(step, market, rng) for group in groups]
             squares = [
                 play.mean((self._own_error(step, play.values) - best) ** 2) for play in plays
             ]
-            regret += self._error_cost[step] * weighted(population, squares)
-        return np.asarray(self.weight * regret)
+            regret[step] = self._error_cost[step] * weighted(population, squares)
+        return self._gap(self.weight * regret)
+
+    def _gap(self, losses: Array) -> Array:
+        """From the losses (steps, markets)."""
+        return losses.T if self._by_step else np.asarray(losses.sum(axis=0))
 
     def _homes(
         self, population: Mixture, rows: int, half: int, rng: np.random.Generator
@@ -215,7 +225,7 @@ class Sampler:
         return self.game.tariff(steps, Market(demand, left, demand, np.zeros(1)), mean_action)
 
     def _mean_loss(self, path: CrowdPath, cost_shift: Array) -> Array:
-        """The loss from the mean action error, once a unit's cost has moved by `cost_shift`."""
+        """(steps, markets), from the mean action error once a unit's cost has moved by this."""
         own, markets = self.own, self.markets
         backlog_shift = path.mean_backlog - markets.mean_backlog[:, np.newaxis]
         best_at_old_prices = (
@@ -223,7 +233,7 @@ class Sampler:
         )
         with_foresight = own.feedforward(cost_shift, 0, 0)
         error = path.mean_action - best_at_old_prices - with_foresight
-        loss = self.weight * (self._error_cost @ error.prod(axis=1)[:, : markets.count])
+        loss = np.outer(self._error_cost, self.weight) * error.prod(axis=1)[:, : markets.count]
 
         # For two independent futures x and y, (x - y)² / 2 estimates their variance. A branch
         # gives that at one random step. Times the number of steps, it estimates the sum over all.
@@ -231,7 +241,7 @@ class Sampler:
         step, branch = markets.last_shared_step, markets.count + np.arange(len(markets.parent))
         difference = from_future[step, :, markets.parent] - from_future[step, :, branch]
         foresight = markets.weight[branch] * self._error_cost[step] * difference.prod(axis=1) / 2
-        loss[markets.parent] -= self.game.steps / BRANCHING_SHARE * foresight
+        loss[step, markets.parent] -= self.game.steps / BRANCHING_SHARE * foresight
         return np.asarray(loss)
 
     def _loss_against(self, optimum: Optimum, path: CrowdPath) -> Array:
@@ -244,4 +254,4 @@ class Sampler:
         )
         square = (path.mean_action - best).prod(axis=1)
         loss = self.game.dt / 2 * np.sum(optimum.stiffness[steps, markets.left] * square, axis=0)
-        return np.asarray(self.weight * (path.variance_loss + loss[: markets.count]))
+        return np.asarray(self.weight * (path.variance_loss.sum(axis=0) + loss[: markets.count]))

@@ -8,7 +8,7 @@ import numpy as np
 from gridmfg.baselines.base import Baseline, Certificate, Figures, Measurement, Solution, repeated
 from gridmfg.baselines.dsm_convex.convexity import why_not_convex
 from gridmfg.baselines.dsm_convex.newton import optimal_actions
-from gridmfg.baselines.dsm_convex.playing import HomesPlay, play
+from gridmfg.baselines.dsm_convex.playing import HomesPlay, play, steps
 from gridmfg.baselines.dsm_convex.policy import TreeResponse
 from gridmfg.baselines.dsm_convex.tree import OnTree, Tree, tree_of
 from gridmfg.errors import InputError
@@ -69,6 +69,23 @@ class TreeBaseline(Baseline):
             (f"there is no social gap, as {doubt}",) if doubt else (),
             (float(np.median(clipping_losses)), *self._clipping_of_optima),
         )
+
+    def gaps_by_step(self, population: Mixture, seed: int) -> tuple[Array, Array]:
+        copies, levels = self._copies_for(population), self.tree.levels
+
+        def losses_in(crowd: HomesPlay) -> Array:
+            response, played = (
+                self._policy("nash", crowd),
+                steps(self.tree, population, copies, crowd),
+            )
+            return np.array(
+                [
+                    level.chance @ response.disadvantages(x.state, x.actions) @ x.weights
+                    for level, x in zip(levels, played, strict=True)
+                ]
+            )
+
+        return losses_in(self._outcome(population)), losses_in(self._optimum("nash").outcome)
 
     def best_response(self, population: AnyPolicy, concept: str = "nash") -> TreeResponse:
         # Fictitious play passes its bare response, whose actions on the tree need no table.

@@ -1,13 +1,13 @@
 """A policy, played at every node of the tree by homes on every own path."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from gridmfg.baselines.dsm_convex.newton import backlogs
 from gridmfg.baselines.dsm_convex.tree import OnTree, Tree
-from gridmfg.baselines.rollout import Rollout
+from gridmfg.baselines.rollout import Played, Rollout
 from gridmfg.games.dsm.rules import Homes, Tariff, bill, next_backlog
 from gridmfg.games.from_step import pure_step
 from gridmfg.games.pure import State
@@ -54,12 +54,25 @@ class HomesPlay(NamedTuple):
 
 
 def play(tree: Tree, population: Mixture, copies: int, crowd: HomesPlay | None = None) -> HomesPlay:
+    cost, mean_actions = 0.0, []
+    for step, (state, weight, actions, clearing, _) in enumerate(
+        steps(tree, population, copies, crowd)
+    ):
+        own_costs = _own_costs(tree, step, state.agents, actions)
+        cost += float(tree.levels[step].chance @ own_costs @ weight)
+        mean_actions.append(clearing.mean_action)
+    return HomesPlay(cost, mean_actions)
+
+
+def steps(
+    tree: Tree, population: Mixture, copies: int, crowd: HomesPlay | None
+) -> Iterator[Played]:
     """`copies` homes follow each own path. They observe their own means, or those of `crowd`."""
     game, homes = tree.game, copies * len(tree.levels[-1].rises)
     rollout = Rollout(game, population, game.max_action)
     backlogs = [np.full((1, homes), game.initial_backlog) for _ in rollout.players]
     weights = [np.full(homes, 1 / homes)] * len(backlogs)
-    mean_backlog, cost, mean_actions = backlogs[0][:, :1], 0.0, []
+    mean_backlog = backlogs[0][:, :1]
     for step, level in enumerate(tree.levels):
         # The tree stands for all noise: each node goes on from its parent's homes.
         factor = np.repeat(level.factors[level.rises], homes // len(level.rises))
@@ -68,13 +81,10 @@ def play(tree: Tree, population: Mixture, copies: int, crowd: HomesPlay | None =
         market = level.market._replace(mean_backlog=mean_backlog[level.parent])
         for player in rollout.players:
             player.continue_with((level.parent[:, np.newaxis] * homes + np.arange(homes)).ravel())
-        state, weight, actions, clearing, moved = rollout.step(step, agents, weights, market)
-        cost += float(level.chance @ _own_costs(tree, step, state.agents, actions) @ weight)
-        mean_actions.append(clearing.mean_action)
-        observed = (mean_actions if crowd is None else crowd.mean_action)[step]
-        backlogs = [each.backlog for each in moved]
+        yield (played := rollout.step(step, agents, weights, market))
+        observed = played.clearing.mean_action if crowd is None else crowd.mean_action[step]
+        backlogs = [each.backlog for each in played.moved]
         mean_backlog = next_backlog(game.dt, market.mean_backlog, observed)
-    return HomesPlay(cost, mean_actions)
 
 
 def _own_costs(tree: Tree, step: int, homes: Homes, actions: Array) -> Array:

@@ -10,7 +10,9 @@ from numpy.typing import ArrayLike
 from gridmfg.baselines.dsm_convex.tree import OnTree, tree_of
 from gridmfg.errors import InputError
 from gridmfg.games.dsm.convex import HISTORY, ConvexDemandResponse
-from gridmfg.games.dsm.ramps import best_steps
+from gridmfg.games.dsm.ramps import best_steps, later_costs
+from gridmfg.games.dsm.rules import Tariff, next_backlog
+from gridmfg.games.pure import State
 from gridmfg.policies.tables import Named, by_step
 from gridmfg.support.arrays import Array, read_only
 
@@ -44,6 +46,25 @@ class TreeResponse:
     def blend(self, other: Self, share: float) -> Self:
         """Responses are not linear, so it is the rates that are averaged."""
         return type(self)(self.game, (1 - share) * self.rates + share * other.rates)
+
+    def disadvantages(self, state: State, actions: Array) -> Array:
+        """What actions (nodes, homes) cost beyond the best, for homes at each node of a step."""
+        game, (step, (factor, backlog), market) = self.game, state
+        factors, rate = self._tree.levels[step].factors, self.rates_on_tree[step]
+        nearest = np.abs(factor[..., np.newaxis] - factors).argmin(axis=-1)
+        row = (np.arange(len(factor))[:, np.newaxis] * len(factors) + nearest).ravel()
+        demand, rate = (
+            np.broadcast_to(x, factor.shape) for x in (market.common_demand * factor, rate)
+        )
+        tables = self._levels, self._later[step], row
+        homes = demand.flatten(), rate.flatten(), backlog.reshape(-1, 1).copy()
+        both = np.stack(
+            [actions, best_steps(game.own_costs, *tables, *homes)[0].reshape(actions.shape)]
+        )
+        now = game.running_cost(step, demand, backlog, both, Tariff(rate, rate, np.zeros(1)))
+        ends = next_backlog(game.dt, backlog, both).reshape(2, -1).T.copy()
+        played, best = now + later_costs(*tables, ends).T.reshape(both.shape)
+        return np.asarray(played - best)
 
     def arrays(self) -> dict[str, Array]:
         parameters = {name: np.array(x) for name, x in self.game.parameters().items()}

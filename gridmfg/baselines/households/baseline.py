@@ -15,10 +15,11 @@ from gridmfg.baselines.base import (
     Measurement,
     PriceBelief,
     Solution,
+    mean_of_plays,
     repeated,
 )
 from gridmfg.baselines.households.planning import DayPlans, best_plans
-from gridmfg.baselines.households.playing import Day, play, play_plans
+from gridmfg.baselines.households.playing import Day, losses, play, play_plans
 from gridmfg.baselines.households.policy import Replanning
 from gridmfg.baselines.households.prices import equilibrium_prices
 from gridmfg.errors import listed
@@ -76,6 +77,18 @@ class HouseholdBaseline(Baseline):
         own, usual = map(self._clipping_loss, (price, self._price(exact)))
         figures = exploitability, regret, social_gap, cost, price, error
         return Measurement(*figures, clipping_losses=(own, usual, usual))
+
+    def gaps_by_step(self, population: Mixture, seed: int) -> tuple[Array, Array]:
+        exact = self._equilibrium.day.clearings
+        own_price = self._dispatch(mean_of_plays(lambda: play(self.game, population).draw)).lmp
+        # Of a clearing, a home meets only the price.
+        own = [
+            x._replace(price=price[np.newaxis]) for x, price in zip(exact, own_price, strict=True)
+        ]
+        exploitability, regret = (
+            mean_of_plays(partial(losses, self.game, population, each)) for each in (own, exact)
+        )
+        return exploitability, regret
 
     def best_response(self, population: AnyPolicy, concept: str = "nash") -> PriceBelief:
         return PriceBelief(self._price(self._day_of(as_mixture(population))), self._respond)

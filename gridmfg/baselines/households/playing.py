@@ -1,13 +1,13 @@
 """Infinitely many homes through one day, as a node for each type and each policy."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from gridmfg.baselines.households.planning import CAR, DayPlans
-from gridmfg.baselines.rollout import Rollout
+from gridmfg.baselines.households.planning import CAR, DayPlans, best_plans
+from gridmfg.baselines.rollout import Played, Rollout
 from gridmfg.games.from_step import pure_step
 from gridmfg.games.households.game import Households
 from gridmfg.games.households.rules import HOURS, KW_IN_A_MW, Cleared, Home, usual_rates
@@ -49,9 +49,23 @@ class Day(NamedTuple):
 
 def play(game: Households, population: Mixture, clearings: Sequence[Cleared] = ()) -> Day:
     """The homes take these `clearings`, or else set their own."""
-    types = game.table.shape[1]
-    rows = np.tile(np.arange(types), math.ceil(LEAST_NODES / types))
-    return _played(Rollout(game, population, game.max_action), rows, clearings)
+    return _day(Rollout(game, population, game.max_action), _nodes(game), clearings)
+
+
+def losses(game: Households, population: Mixture, clearings: Sequence[Cleared]) -> Array:
+    """(24,): an hour's cost, and the rise that it brings in the least cost still to come."""
+    rollout, paid, least = Rollout(game, population, game.max_action), [], []
+    net_price = game.net_price(np.ravel([each.price for each in clearings]))
+    for played, reward, _ in _hours(rollout, _nodes(game), clearings):
+        state, weight, *_ = played
+        traits, charged, warmth = (each[..., 0, :] for each in state.agents)
+        home = Home(*traits)
+        start = state.step, home.need * game.need_scale - charged, warmth
+        paid.append(-weight @ reward[0])
+        least.append(
+            weight @ best_plans(home, start, game.colds[0], net_price, game.peak_cost).cost
+        )
+    return np.asarray(paid + np.diff([*least, _final_cost(rollout, played)]))
 
 
 def play_plans(game: Households, plans: DayPlans, max_action: float) -> Day:
@@ -61,23 +75,40 @@ def play_plans(game: Households, plans: DayPlans, max_action: float) -> Day:
     usual = usual_rates(home, np.arange(HOURS), need_left, game.colds)
     shifts = plans.rates - np.stack(usual, axis=-1)
     population = as_mixture(lambda seen: shifts[:, round(seen[0, 0] * HOURS)])
-    return _played(Rollout(game, population, max_action), np.arange(len(shifts)), ())
+    return _day(Rollout(game, population, max_action), np.arange(len(shifts)), ())
 
 
-def _played(rollout: Rollout, rows: Array, given: Sequence[Cleared]) -> Day:
+def _nodes(game: Households) -> Array:
+    """Each node's row in the table of types."""
+    types = game.table.shape[1]
+    return np.tile(np.arange(types), math.ceil(LEAST_NODES / types))
+
+
+def _hours(
+    rollout: Rollout, rows: Array, given: Sequence[Cleared]
+) -> Iterator[tuple[Played, Array, dict[str, Array]]]:
+    """Each hour's play, rewards and `info`."""
     game, rules, policies = rollout.game, pure_step(rollout.game), len(rollout.players)
     homes = [rules.first_agents((1, len(rows)), {"type": rows[np.newaxis]})] * policies
     weights, market = [np.full(len(rows), 1 / len(rows))] * policies, game.first_market(1)
-    by_step, own_cost = [], 0.0
     for step in range(HOURS):
-        taken = given[step] if given else None
-        state, weight, actions, clearing, homes = rollout.step(step, homes, weights, market, taken)
-        reward, info = rules.pay(state, actions, clearing)
-        draw, shifts = weight @ info["draw"][0], actions[0]
+        played = rollout.step(step, homes, weights, market, given[step] if given else None)
+        yield played, *rules.pay(played.state, played.actions, played.clearing)
+        homes, market = played.moved, rules.next_market(step, market, played.clearing, {})
+
+
+def _day(rollout: Rollout, rows: Array, given: Sequence[Cleared]) -> Day:
+    by_step, own_cost = [], 0.0
+    for played, reward, info in _hours(rollout, rows, given):
+        _, weight, (shifts,), clearing, _ = played
+        draw = weight @ info["draw"][0]
         own_cost -= weight @ reward[0] + clearing.price.item() / KW_IN_A_MW * draw
         by_step.append((draw, weight @ shifts, weight @ shifts**2, np.abs(shifts).max(), clearing))
-        market = rules.next_market(step, market, clearing, {})
-    own_cost += rollout.shares @ [game.final_cost(each).mean() for each in homes]
+    own_cost += _final_cost(rollout, played)
     draws, means, squares, largest, clearings = zip(*by_step, strict=True)
     moments = np.array(means), np.array(squares)
     return Day(np.array(draws), float(own_cost), *moments, float(max(largest)), clearings)
+
+
+def _final_cost(rollout: Rollout, last: Played) -> float:
+    return float(rollout.shares @ [rollout.game.final_cost(each).mean() for each in last.moved])

@@ -17,6 +17,7 @@ from gridmfg.baselines.base import (
     Measurement,
     PriceBelief,
     Solution,
+    mean_of_plays,
     repeated,
 )
 from gridmfg.baselines.disk_cache import remembered
@@ -27,7 +28,7 @@ from gridmfg.errors import InputError
 from gridmfg.games.prosumer.game import Prosumer
 from gridmfg.games.prosumer.planning import Plan, best_plan
 from gridmfg.games.prosumer.policy import BatteryFeedback, BatteryPlan
-from gridmfg.games.prosumer.rules import HOURS, Day, Nodal, storage_cost
+from gridmfg.games.prosumer.rules import HOURS, Day, Nodal, draw, storage_cost
 from gridmfg.games.simulation import KnownCrowd
 from gridmfg.policies import AnyPolicy, Mixture, as_mixture, idle
 from gridmfg.support.arrays import Array, read_only
@@ -57,6 +58,14 @@ def _in_scenarios(clearings: list[Nodal], step: int, market: Day) -> Nodal:
     if len(clearings[step].price) == 1:
         return clearings[step]
     return Nodal(*[figure.take(market.shocks[:, 0], axis=0) for figure in clearings[step]])
+
+
+def _between_levels(values: Array, charge: Array) -> Array:
+    """Values (..., levels), interpolated at charges (..., batteries)."""
+    place = np.clip(charge, 0, 1) * (values.shape[-1] - 1)
+    level = np.minimum(place.astype(np.intp), values.shape[-1] - 2)
+    below, above = (np.take_along_axis(values, level + side, axis=-1) for side in (0, 1))
+    return np.asarray(below + (place - level) * (above - below))
 
 
 class ProsumerBaseline(Baseline):
@@ -106,6 +115,12 @@ class ProsumerBaseline(Baseline):
         own, usual = map(self._clipping_loss, (price, self._equilibrium.price))
         figures = exploitability, regret, social_gap, cost, self._expected(price), error
         return Measurement(*figures, clipping_losses=(own, usual, usual))
+
+    def gaps_by_step(self, population: Mixture, seed: int) -> tuple[Array, Array]:
+        drawn = mean_of_plays(lambda: self.fleet.flow(population, self.game.max_action).drawn)
+        prices = self.fleet.dispatch(drawn).lmp.reshape(drawn.shape), self._equilibrium.price
+        exploitability, regret = (self._losses(population, price) for price in prices)
+        return exploitability, regret
 
     def exploitability(self, population: Mixture) -> float:
         flow = self.fleet.flow(population, self.game.max_action)
@@ -222,7 +237,7 @@ class ProsumerBaseline(Baseline):
             price=price,
         )
 
-    def _plan(self, price: Array) -> Plan:
+    def _plan(self, price: Array, every_step: bool = False) -> Plan:
         game = self.game
         return best_plan(
             game.losses,
@@ -231,6 +246,7 @@ class ProsumerBaseline(Baseline):
             self._no_last_cost,
             self.scenarios.knowledge,
             between_levels=self._between_levels,
+            every_step=every_step,
         )
 
     def _respond(self, price: Array) -> BatteryFeedback:
@@ -253,6 +269,24 @@ class ProsumerBaseline(Baseline):
         least = self._least_at(price.tobytes())
         cost = storage_cost(price, flow.drawn, self.game.worth, flow.action).sum(axis=1)
         return float(np.sum(self._weights * (cost - least)))
+
+    def _losses(self, population: Mixture, price: Array) -> Array:
+        """(24,): an hour's cost, and the rise that it brings in the least cost still to come."""
+        game, sites, starts = self.game, self.game.sites, self.fleet.starts
+        least = self._plan(price, every_step=True).cost[:, :, sites].swapaxes(0, 1)
+
+        def of_one_policy(actions: Array) -> Array:
+            charge = starts + np.cumsum(np.insert(actions, 0, 0, axis=1), axis=1)
+            drawn, moved = draw(game.losses, actions).mean(axis=-1), actions.mean(axis=-1)
+            cost = storage_cost(price[..., sites], drawn, game.worth[sites], moved)
+            cost += np.diff(_between_levels(least, charge).mean(axis=-1), axis=1)
+            return np.asarray(np.einsum("chs,cs->h", cost, self._weights[:, sites]))
+
+        def play() -> Array:
+            actions = self.fleet.actions(population, game.max_action, price)
+            return np.asarray(population.weights @ [of_one_policy(each) for each in actions])
+
+        return mean_of_plays(play)
 
     def _clipping_loss(self, price: Array) -> float:
         if self.game.max_action >= 1:  # No battery can move by more than its capacity.

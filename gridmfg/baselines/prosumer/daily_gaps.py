@@ -6,6 +6,7 @@ Without discounting, it is how much more the agent pays a day in the long run.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,6 @@ from gridmfg.baselines.prosumer.periodic import OneDay
 from gridmfg.errors import NotConverged
 from gridmfg.games.prosumer.continuing import ContinuingMarket
 from gridmfg.games.prosumer.planning import best_plan
-from gridmfg.games.prosumer.rules import HOURS
 from gridmfg.support.arrays import Array
 
 LEVELS = 513
@@ -57,31 +57,33 @@ def periodic_plan(game: ContinuingMarket, price: Array) -> PeriodicPlan:
     """Value iteration, a day at a time."""
     cost = -price.mean(axis=0)[np.newaxis, :, np.newaxis] * np.linspace(0, 1, LEVELS)
 
-    def planned(hours: slice, later: Array) -> tuple[Array, Array]:
-        prices = price[np.newaxis, hours]
-        return best_plan(game.losses, prices, game.worth, later, None, game.patience, True)
-
+    planned = partial(
+        best_plan,
+        game.losses,
+        price[np.newaxis],
+        game.worth,
+        discount=game.patience,
+        between_levels=True,
+    )
     for _ in range(MOST_DAYS):
-        earlier, cost = cost, planned(slice(None), cost)[1]
+        earlier, cost = cost, planned(cost).cost
         cost -= cost[..., :1]
         if (residual := np.abs(cost - earlier).max()) <= TOLERANCE * np.abs(price).mean():
-            break
-    else:
-        raise NotConverged(f"the best response did not converge: its residual is {residual:.3g}")
-    costs, moves = [cost], []
-    for hour in reversed(range(HOURS)):
-        move, cost = planned(slice(hour, hour + 1), costs[-1])
-        moves.append(move)
-        costs.append(cost)
-    return PeriodicPlan(price, np.concatenate(moves[::-1]), np.concatenate(costs[::-1]))
+            moves, costs = planned(cost, every_step=True)
+            return PeriodicPlan(price, moves, costs[:, 0])
+    raise NotConverged(f"the best response did not converge: its residual is {residual:.3g}")
 
 
 def daily_loss(game: ContinuingMarket, usage: Usage, plan: PeriodicPlan) -> float:
-    """In $ for each MWh of battery, at the plan's prices."""
+    return float(hourly_losses(game, usage, plan).sum())
+
+
+def hourly_losses(game: ContinuingMarket, usage: Usage, plan: PeriodicPlan) -> Array:
+    """(24,), in $ for each MWh of battery, at the plan's prices."""
     sites, cost = game.sites, plan.cost[:, game.sites]
     later = game.patience * np.sum(usage.after * cost[1:], axis=-1)
     advantage = (plan.price * usage.drawn)[:, sites] + later - np.sum(usage.before * cost[:-1], -1)
-    return float(np.average(advantage.sum(axis=0), weights=game.storage[sites]))
+    return np.asarray(np.average(advantage, axis=1, weights=game.storage[sites]))
 
 
 def _histogram(charge: Array, weights: Array) -> Array:

@@ -77,16 +77,19 @@ class Fleet:
 
     def flow(self, population: Mixture, max_action: float, price: Array | None = None) -> BusMeans:
         """A day on which the fleet sets prices, or takes the `price` (scenarios, 24, buses)."""
-        if all(self._is_table(policy) for policy in population.policies):
-            actions = [self._follow(policy, max_action) for policy in population.policies]
-        else:
-            actions = self._play(population, max_action, price)
+        actions = self.actions(population, max_action, price)
         means, game = np.zeros((3, *self.load.shape)), self.game
         largest = max(
             add_means(game.losses, played, game.sites, weight, means)
             for weight, played in zip(population.weights, actions, strict=True)
         )
         return BusMeans(means[0], means[1], means[2], largest)
+
+    def actions(self, population: Mixture, max_action: float, price: Array | None) -> list[Array]:
+        """For each policy, the changes in charge (scenarios, 24, sites, starts)."""
+        if all(self._is_table(policy) for policy in population.policies):
+            return [self._follow(policy, max_action) for policy in population.policies]
+        return self._play(population, max_action, price)
 
     def dispatch(self, drawn: Array) -> Dispatch:
         """A batch of all scenarios' hours."""

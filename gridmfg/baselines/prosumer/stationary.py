@@ -21,7 +21,13 @@ from gridmfg.baselines.base import (
     Solution,
     jackknifed,
 )
-from gridmfg.baselines.prosumer.daily_gaps import PeriodicPlan, Usage, daily_loss, periodic_plan
+from gridmfg.baselines.prosumer.daily_gaps import (
+    PeriodicPlan,
+    Usage,
+    daily_loss,
+    hourly_losses,
+    periodic_plan,
+)
 from gridmfg.baselines.prosumer.periodic import WINDOW, run_until_periodic
 from gridmfg.baselines.solving import checked_solution
 from gridmfg.errors import InputError, NotConverged
@@ -136,6 +142,15 @@ class StationaryBaseline(Baseline):
             tuple(caveats),
             (own, usual, usual),
         )
+
+    def gaps_by_step(self, population: Mixture, seed: int) -> tuple[Array, Array]:
+        """By the hour of one periodic day."""
+        game, weights = self.game, population.weights
+        runs = (run_until_periodic(game, population, x) for x in (None, self.solve("nash").price))
+        together, alone = (Usage.pooled([Usage.of(day, weights) for day in x.window]) for x in runs)
+        own_plan = periodic_plan(game, self._dispatch(together.drawn).lmp)
+        exploitability = hourly_losses(game, together, own_plan)
+        return exploitability, hourly_losses(game, alone, self._equilibrium_plan)
 
     def best_response(self, population: AnyPolicy, concept: str = "nash") -> PriceBelief:
         self.solve("nash")

@@ -13,7 +13,7 @@ import numpy as np
 from gridmfg.baselines.base import Certificate, Measurement, PriceBelief, Solution
 from gridmfg.baselines.quadrature import Nodes
 from gridmfg.baselines.simple.equilibrium import Search
-from gridmfg.baselines.simple.planning import SCANNED, best_actions, missed_gain
+from gridmfg.baselines.simple.planning import SCANNED, best_actions, disadvantages, missed_gain
 from gridmfg.baselines.storage.base import CROWD_AGENTS, StorageBaseline
 from gridmfg.baselines.storage.fleet import Flow, Sampling, fleet_flow
 from gridmfg.errors import InputError
@@ -98,6 +98,10 @@ class SimpleBaseline(StorageBaseline):
 
     def loss(self, flow: Flow, price: Array) -> float:
         return self._cost_at(flow, price) - self._least_at(price.tobytes())
+
+    def losses(self, flow: Flow, price: Array) -> Array:
+        states, levels = [nodes.points for nodes in flow.charge], self._equilibrium[0].levels
+        return flow.means(disadvantages(self.game, price, levels, states, flow.actions))
 
     def clipping_loss(self, price: Array) -> float:
         """The plan keeps to `max_action`."""

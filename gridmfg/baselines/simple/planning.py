@@ -26,14 +26,34 @@ DECADES = 9
 """Below `max_action`, over which half of the random actions are spread evenly."""
 DRAWS, CHANCES = hermegauss(11)
 
-Total: TypeAlias = Callable[[Array], Array]
-"""From actions (paths, levels, n) to what each costs, now and afterwards."""
+Total: TypeAlias = Callable[..., Array]
+"""From actions (paths, levels, n) to what each costs, now and afterwards.
+
+A second argument gives other states (1, m, 1) than the levels."""
 
 
 def best_actions(game: SimpleGame, prices: Array, levels: int, scanned: int = SCANNED) -> Array:
     """(paths, steps, levels), for several paths of prices (paths, steps) at once."""
     least = partial(_least, shape=(len(prices), levels), bound=game.max_action, scanned=scanned)
     return _backwards(game, prices, levels, least)[0]
+
+
+def disadvantages(
+    game: SimpleGame, price: Array, levels: int, states: list[Array], actions: list[Array]
+) -> list[Array]:
+    """For each step's states and actions (n,): what those cost beyond the best, at these prices."""
+    totals: list[Total] = []
+
+    def least(total: Total) -> tuple[Array, Array]:
+        totals.insert(0, total)
+        return _least(total, (1, levels), game.max_action, SCANNED)
+
+    plan, found = _backwards(game, price[np.newaxis], levels, least)[0][0], []
+    for total, planned, state, action in zip(totals, plan, states, actions, strict=True):
+        best = np.interp(state, np.linspace(*game.domain, levels), planned)
+        costs = total(np.column_stack([action, best])[np.newaxis], state.reshape(1, -1, 1))[0]
+        found.append(costs[:, 0] - costs[:, 1])
+    return found
 
 
 def missed_gain(game: SimpleGame, price: Array) -> float:
@@ -73,19 +93,18 @@ def _backwards(
     reach = beyond * (states[1] - states[0])
     ends = np.linspace(low - reach, high + reach, levels + 2 * beyond)
     noisy_ends = np.tile(ends[:, np.newaxis] + game.noise * DRAWS, (len(prices), 1, 1))
+    on_levels = states[np.newaxis, :, np.newaxis]
+
+    def total(step: int, later: Array, actions: Array, state: Array = on_levels) -> Array:
+        moved = np.ascontiguousarray(result_of(game, "move", step, state, actions))
+        cost = result_of(game, "cost", step, state, actions, prices[:, step, None, None])
+        return np.asarray(cost + _interpolated(later, ends[0], ends[-1], moved))
 
     plan = np.empty((len(prices), game.steps, levels))
     for step in reversed(range(game.steps)):
         if game.noise:
             value = _interpolated(value, low, high, noisy_ends) @ (CHANCES / CHANCES.sum())
-
-        def total(actions: Array, step: int = step, later: Array = value) -> Array:
-            state, price = states[np.newaxis, :, np.newaxis], prices[:, step, None, None]
-            moved = np.ascontiguousarray(result_of(game, "move", step, state, actions))
-            cost = result_of(game, "cost", step, state, actions, price)
-            return np.asarray(cost + _interpolated(later, ends[0], ends[-1], moved))
-
-        plan[:, step], value = least(total)
+        plan[:, step], value = least(partial(total, step, value))
     return plan, value
 
 

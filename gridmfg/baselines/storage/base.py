@@ -13,6 +13,7 @@ from gridmfg.baselines.base import (
     Measurement,
     PriceBelief,
     Response,
+    mean_of_plays,
     repeated,
 )
 from gridmfg.baselines.quadrature import Nodes
@@ -63,6 +64,10 @@ class StorageBaseline(Baseline):
         """What the flow's charging costs beyond the best response, both paid for at `price`."""
 
     @abstractmethod
+    def losses(self, flow: Flow, price: Array) -> Array:
+        """(steps,), each step's part of `loss`."""
+
+    @abstractmethod
     def respond(self, price: Array) -> Policy:
         """The best response to these prices (steps,)."""
 
@@ -105,6 +110,15 @@ class StorageBaseline(Baseline):
         error = float(np.sqrt(np.mean((price - self.price) ** 2)))
         clipping = self.clipping_loss(price), *self._clipping_of_optima
         return Measurement(exploitability, regret, social_gap, cost, price, error, (), clipping)
+
+    def gaps_by_step(self, population: Mixture, seed: int) -> tuple[Array, Array]:
+        sampling = Sampling(SAMPLE_SIZES[-1], np.random.default_rng(seed))
+        flow = partial(fleet_flow, self.game, self.first_nodes, population, sampling)
+
+        def losses_at(price: Array) -> Array:
+            return mean_of_plays(lambda: self.losses(flow(price), price))
+
+        return losses_at(mean_of_plays(lambda: flow().price)), losses_at(self.price)
 
     def best_response(self, population: AnyPolicy, concept: str = "nash") -> Response:
         return PriceBelief(self.flow(as_mixture(population)).price, self.respond)

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from functools import cached_property, lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
 from gridmfg.baselines.convex import minimise
 from gridmfg.baselines.quadrature import Nodes
 from gridmfg.baselines.storage.numerical import NumericalBaseline
+from gridmfg.baselines.storage.scheme import BestStep
 from gridmfg.games.price_formation import PriceFormation
 from gridmfg.games.storage import running_cost
 from gridmfg.policies.tables import LevelFeedback
@@ -16,17 +16,6 @@ from gridmfg.support.arrays import Array, read_only
 
 QUANTILES = 200
 LEVELS = 2049
-
-
-class BestStep(NamedTuple):
-    """A best step, linear between knots: from `charge` it bids `bid` and ends at `end`.
-
-    Outside the knots it ends at a limit.
-    """
-
-    charge: Array
-    end: Array
-    bid: Array
 
 
 def best_plans(game: PriceFormation, price: Array) -> list[BestStep]:
@@ -86,6 +75,9 @@ class BoundedBaseline(NumericalBaseline):
             )
             charge = end
         return first.mean(least + game.final_cost(charge))
+
+    def best_steps(self, price: Array, charges: tuple[float, float]) -> list[BestStep]:
+        return best_plans(self.game, price)
 
     def respond(self, price: Array) -> LevelFeedback:
         levels = np.linspace(0, 1, LEVELS)

@@ -13,7 +13,7 @@ from gridmfg.baselines.base import Certificate
 from gridmfg.baselines.overflow import check_finite
 from gridmfg.baselines.quadrature import KERNEL_REACH, Nodes
 from gridmfg.baselines.storage.numerical import NumericalBaseline
-from gridmfg.baselines.storage.scheme import GridSettings, Scheme
+from gridmfg.baselines.storage.scheme import BestStep, GridSettings, GridSolution, Scheme
 from gridmfg.errors import NotConverged
 from gridmfg.games.convex_price_formation import ConvexPriceFormation
 from gridmfg.policies import Policy, as_mixture, idle
@@ -48,11 +48,23 @@ class ConvexBaseline(NumericalBaseline):
     def respond(self, price: Array, levels: int = LEVELS) -> Policy:
         return self._response_to(price.tobytes(), levels)
 
+    def best_steps(self, price: Array, charges: tuple[float, float]) -> list[BestStep]:
+        return self._solved(price.copy(), 2 * LEVELS - 1, charges)[1].steps
+
     def _plan(self, price: bytes, levels: int) -> Policy:
+        scheme, plan = self._solved(np.frombuffer(price).copy(), levels)
+        return LabelledCurves.for_game(self.game, plan.bid, scheme.settings.domain)
+
+    def _solved(
+        self, price: Array, levels: int, charges: tuple[float, ...] = ()
+    ) -> tuple[Scheme, GridSolution]:
+        """On the first grid that holds the best response's charges, and these too."""
         for scheme in self._schemes(levels):
-            plan = scheme.backwards(np.frombuffer(price).copy())
-            if self._fits(scheme.forwards(plan.rate)):
-                return LabelledCurves.for_game(self.game, plan.bid, scheme.settings.domain)
+            low, high = scheme.settings.domain
+            if self.game.bounded or all(low < charge < high for charge in charges):
+                plan = scheme.backwards(price)
+                if self._fits(scheme.forwards(plan.rate)):
+                    return scheme, plan
         raise _too_wide()
 
     def least_cost(self, first: Nodes, price: Array) -> float:

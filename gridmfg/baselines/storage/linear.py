@@ -92,11 +92,14 @@ class LinearBaseline(StorageBaseline):
         return known_prices(*self._outcome(population))
 
     def loss(self, flow: Flow, price: Array) -> float:
-        when_empty, total = rate_when_empty(self.game, self.riccati, price), 0.0
+        return float(self.losses(flow, price).sum())
+
+    def losses(self, flow: Flow, price: Array) -> Array:
+        when_empty, losses = rate_when_empty(self.game, self.riccati, price), []
         for step, (charge, rate) in enumerate(zip(flow.charge, flow.rate, strict=True)):
             best = when_empty[step] - self.riccati.gain[step] * charge.points
-            total += charge.mean(self.riccati.loss(step, rate - best))
-        return total
+            losses.append(charge.mean(self.riccati.loss(step, rate - best)))
+        return np.array(losses)
 
     @cached_property
     def _best_slope(self) -> Array:

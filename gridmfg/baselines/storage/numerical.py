@@ -9,6 +9,7 @@ from gridmfg.baselines.base import Solution
 from gridmfg.baselines.quadrature import Nodes
 from gridmfg.baselines.storage.base import StorageBaseline
 from gridmfg.baselines.storage.fleet import Flow
+from gridmfg.baselines.storage.scheme import BestStep
 from gridmfg.games.price_formation import PriceFormation
 from gridmfg.policies import Policy, as_mixture
 from gridmfg.support.arrays import Array, read_only
@@ -23,6 +24,10 @@ class NumericalBaseline(StorageBaseline):
     @abstractmethod
     def least_cost(self, first: Nodes, price: Array) -> float:
         """Of agents who start at `first`, and respond best to these prices."""
+
+    @abstractmethod
+    def best_steps(self, price: Array, charges: tuple[float, float]) -> list[BestStep]:
+        """At these prices, for agents whose charges lie in this range."""
 
     def solve(self, concept: str) -> Solution:
         """Payments are transfers, so the equilibrium is also the planner's optimum."""
@@ -48,6 +53,19 @@ class NumericalBaseline(StorageBaseline):
     def loss(self, flow: Flow, price: Array) -> float:
         cost = flow.cost + self.game.dt * float((price - flow.price) @ flow.means(flow.rate))
         return cost - self.least_cost(flow.charge[0], price)
+
+    def losses(self, flow: Flow, price: Array) -> Array:
+        game, losses = self.game, []
+        met = np.concatenate([_usual(nodes) for nodes in (*flow.charge, flow.last)])
+        plans = self.best_steps(price, (met.min(), met.max()))
+        for step, (nodes, rate, plan) in enumerate(zip(flow.charge, flow.rate, plans, strict=True)):
+            charge = nodes.points
+            rates = np.stack([rate, (np.interp(charge, plan.charge, plan.end) - charge) / game.dt])
+            played, best = game.step_cost(step, charge, rates, price[step]) - plan.worth(
+                game.expected_next(step, charge, rates)
+            )
+            losses.append(nodes.mean(played - best))
+        return np.array(losses)
 
     @cached_property
     def _equilibrium(self) -> tuple[Policy, Flow]:

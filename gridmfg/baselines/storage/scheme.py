@@ -66,12 +66,32 @@ def _evaluated(name: str, function: Function, points: Array) -> Array:
     return np.broadcast_to(values, points.shape)
 
 
+class BestStep(NamedTuple):
+    """A best step, linear between knots: from `charge` it bids `bid` and ends at `end`.
+
+    The ends cover the domain, so from outside the knots it ends at a limit. A bid is what one more
+    unit of charge is worth at that end.
+    """
+
+    charge: Array
+    end: Array
+    bid: Array
+
+    def worth(self, end: Array) -> Array:
+        """Of ending the step with this charge, up to a constant: the integral of the bids."""
+        areas = np.cumsum([0, *(np.diff(self.end) * (self.bid[1:] + self.bid[:-1]) / 2)])
+        knot = np.clip(np.searchsorted(self.end, end) - 1, 0, None)
+        mean_bid = (self.bid[knot] + np.interp(end, self.end, self.bid)) / 2
+        return np.asarray(areas[knot] + (end - self.end[knot]) * mean_bid)
+
+
 class GridSolution(NamedTuple):
     """The least cost to come (steps + 1, levels), and the best rate and bid (steps, levels)."""
 
     value: Array
     rate: Array
     bid: Array
+    steps: list[BestStep]
 
 
 class Scheme:
@@ -136,12 +156,13 @@ class Scheme:
 
     def backwards(self, price: Array) -> GridSolution:
         charge, values, slope = self.charge, [self.last.values], self.last.slopes
-        rates, bids = [], []
+        rates, bids, steps = [], [], []
         for paid in price[::-1]:
             value, slope = self._expected(values[-1]), self._expected(slope)
             starts = charge - self.dt * np.interp(
                 -slope - paid, self.effort.slopes, self.effort.points
             )
+            steps.append(BestStep(starts, charge, -slope))
             end = np.interp(charge, starts, charge)
             rates.append(rate := (end - charge) / self.dt)
             running = self._effort_function(rate) + paid * rate + self.holding.values
@@ -150,7 +171,8 @@ class Scheme:
             bids.append(-np.interp(end, charge, slope))
             slope = np.where(free, -bids[-1], -self.effort.slope(rate) - paid)
             slope = np.maximum.accumulate(slope + self.dt * self.holding.slopes)
-        return GridSolution(*(np.array(each[::-1]) for each in (values, rates, bids)))
+        value, rate, bid = (np.array(each[::-1]) for each in (values, rates, bids))
+        return GridSolution(value, rate, bid, steps[::-1])
 
     def forwards(self, rates: Array) -> Array:
         masses, levels, reach = [self.first], len(self.charge), len(self.noise) // 2

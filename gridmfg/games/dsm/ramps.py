@@ -136,6 +136,30 @@ def best_steps(
     return actions, marginal
 
 
+@kernel
+def later_costs(levels: Array, later: Array, row: Array, backlog: Array) -> Array:
+    """(n, m): the integral of the marginal costs in `best_steps`, from the first level on."""
+    to_level = np.zeros(later.shape[:2])
+    for at, table in enumerate(later):
+        for level in range(1, len(levels)):
+            more = _integral(levels, table, levels[level - 1], levels[level])
+            to_level[at, level] = to_level[at, level - 1] + more
+    costs = np.empty(backlog.shape)
+    for home, point in np.ndindex(backlog.shape):
+        end = backlog[home, point]
+        level = max(np.searchsorted(levels, end) - 1, 0)
+        rest = _integral(levels, later[row[home]], levels[level], end)
+        costs[home, point] = to_level[row[home], level] + rest
+    return costs
+
+
+@rule
+def _integral(levels: Array, table: Array, start: float, end: float) -> float:
+    """Of `_cubic_at`, with no level between the two ends. Simpson's rule is exact for it."""
+    ends = _cubic_at(levels, table, start)[0] + _cubic_at(levels, table, end)[0]
+    return (end - start) / 6 * (ends + 4 * _cubic_at(levels, table, (start + end) / 2)[0])
+
+
 @rule
 def _cubic_at(levels: Array, table: Array, x: float) -> tuple[float, float]:
     """Hermite's interpolation of (levels, 2) values and slopes. It is a line past the ends."""

@@ -14,7 +14,10 @@ from gridmfg.support.kernels import kernel, rule
 
 
 class Plan(NamedTuple):
-    """`moves` (steps, scenarios, batteries, levels) are in levels. `cost` is from step 0."""
+    """`moves` (steps, scenarios, batteries, levels) are in levels.
+
+    `cost` (scenarios, batteries, levels) is from step 0, or has a first axis for `every_step`.
+    """
 
     moves: Array
     cost: Array
@@ -28,6 +31,7 @@ def best_plan(
     knowledge: Array | None = None,
     discount: float = 1.0,
     between_levels: bool = False,
+    every_step: bool = False,
 ) -> Plan:
     """Minimise the expected, discounted `storage_cost`.
 
@@ -39,6 +43,7 @@ def best_plan(
             what that row's scenario has shown by the step. None if all is known from the start.
         between_levels: Let moves end between levels, where costs are convex. On a congested grid
             the rounding of every battery's move to a level can shift a price by 1 $/MWh.
+        every_step: Keep the cost from each step on, and `last_cost` after those.
     """
     scenarios, steps, batteries = price.shape
     levels = last_cost.shape[-1]
@@ -49,11 +54,12 @@ def best_plan(
     moves = np.empty(
         (steps, scenarios, batteries, levels), fractional if between_levels else np.int16
     )
-    cost = np.array(last_cost, dtype=np.float64, order="C")
+    cost = np.empty((steps + 1 if every_step else 1, *last_cost.shape))
+    cost[-1] = last_cost
     prices, worths = (np.array(each, dtype=np.float64, order="C") for each in (price, worth))
     drawn, change = _every_move(losses, levels)
     _backwards(prices, worths, drawn, change, discount * knowledge, between_levels, cost, moves)
-    return Plan(moves, cost)
+    return Plan(moves, cost if every_step else cost[0])
 
 
 @lru_cache(maxsize=8)
@@ -80,17 +86,19 @@ def _backwards(
         convex = True
         for step in range(steps - 1, -1, -1):
             later[:] = 0
+            # Without a row for each step, the one row is written over.
+            before, after = cost[min(step, len(cost) - 1)], cost[min(step + 1, len(cost) - 1)]
             for scenario in range(scenarios):
                 convex &= price[scenario, step, battery] >= 0
                 for other in range(scenarios):
                     weight = weights[step, scenario, other]
                     for level in range(later.shape[1] if weight else 0):
-                        later[scenario, level] += weight * cost[other, battery, level]
+                        later[scenario, level] += weight * after[other, battery, level]
             for scenario in range(scenarios):
                 paid, kept = price[scenario, step, battery], worth[battery]
                 for move in range(len(now)):
                     now[move] = paid * drawn[move] - kept * change[move]
-                out = cost[scenario, battery], moves[step, scenario, battery]
+                out = before[scenario, battery], moves[step, scenario, battery]
                 if convex:
                     _walk(now, later[scenario], between_levels, *out)
                 else:
