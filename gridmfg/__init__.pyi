@@ -3,6 +3,8 @@ from .algorithms.learner import Between as Between
 from .algorithms.learner import OneOf as OneOf
 from .algorithms.onnx_files import export_onnx as export_onnx
 from .algorithms.training import train as train
+from .analysis.comparison import compare as compare
+from .analysis.rollout import rollout as rollout
 from .baselines.base import Baseline as Baseline
 from .baselines.base import Estimate as Estimate
 from .baselines.base import Measurement as Measurement
@@ -36,6 +38,7 @@ from .games.registry import tasks as tasks
 from .games.registry import variant as variant
 from .games.simple import SimpleGame as SimpleGame
 from .grid.network import Grid as Grid
+from .leaderboard.loading import load_results as load_results
 from .policies import Mixture as Mixture
 from .policies import Recurrent as Recurrent
 from .policies.mixture import as_policy as as_policy

@@ -21,6 +21,7 @@ from gridmfg.games.registry import as_game
 from gridmfg.policies import AnyPolicy, Mixture, as_mixture, idle_in
 from gridmfg.support import metering
 from gridmfg.support.arrays import Array, read_only
+from gridmfg.support.cells import SCORE_HEADER, html_table, score_rows
 
 SCORER_VERSION = 2
 """It rises when a seed comes to give other samples, which `verify` must then allow for."""
@@ -75,6 +76,9 @@ class Score:
     price: Array = field(repr=False, compare=False)
     caveats: tuple[str, ...] = ()
 
+    def _repr_html_(self) -> str:
+        return html_table(SCORE_HEADER, score_rows(self), self.caveats)
+
 
 def score(game: AnyGame | str, policy: AnyPolicy, seed: int = 0) -> Score:
     """Score a policy in the limit of infinitely many agents.
@@ -111,7 +115,7 @@ def quiet_score(game: AnyGame, policy: AnyPolicy, seed: int) -> Score:
         return baseline.measure(players, seed)
 
     with naming_overflow(game):
-        measured, unit = measure(population), _idle_measurement(baseline, False)
+        measured, unit = measure(population), idle_measurement(baseline, False)
         found = _normalised(measured, unit)
         of_figures = (
             *measured.caveats,
@@ -126,7 +130,7 @@ def rough_score(game: AnyGame, policy: AnyPolicy) -> Score:
     """For a point of a learning curve. It looks for no caveats."""
     with naming_overflow(game):
         measured = baseline_of(game).measure_roughly(as_mixture(policy))
-        return _normalised(measured, _idle_measurement(baseline_of(game), True))
+        return _normalised(measured, idle_measurement(baseline_of(game), True))
 
 
 def _normalised(found: Measurement, unit: Measurement) -> Score:
@@ -140,7 +144,7 @@ def _normalised(found: Measurement, unit: Measurement) -> Score:
 
 
 @lru_cache(maxsize=16)
-def _idle_measurement(baseline: Baseline, roughly: bool) -> Measurement:
+def idle_measurement(baseline: Baseline, roughly: bool) -> Measurement:
     idling = as_mixture(idle_in(baseline.game))
     return baseline.measure_roughly(idling) if roughly else baseline.measure(idling, seed=0)
 

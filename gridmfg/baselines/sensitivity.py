@@ -13,7 +13,8 @@ import numpy as np
 from gridmfg.baselines.base import Measurement
 from gridmfg.games.base import AnyGame
 from gridmfg.games.simulation import Simulation
-from gridmfg.policies import Mixture, Player, PurePolicy, Recurrent
+from gridmfg.policies import Mixture, PurePolicy, Recurrent
+from gridmfg.policies.mixture import Players
 from gridmfg.support.arrays import Array
 
 AGENTS, SAMPLED_AGENTS = 256, 16_384
@@ -74,7 +75,8 @@ def _play_twice(
     plays = [(Simulation(game, markets, agents), np.random.default_rng(0)) for _ in range(2)]
     for simulation, rng in plays:
         simulation.reset(rng)
-    plain, at_once, later = (_Agents(game, each) for each in (population, nudged, nudged))
+    places = np.random.default_rng(0).random(markets * agents)
+    plain, at_once, later = (Players(game, each, places) for each in (population, nudged, nudged))
     sizes, differences = [], []
     for _ in range(min(game.steps, 4 * game.steps_a_day) if game.continuing else game.steps):
         seen, seen_later = (simulation.observe() for simulation, _ in plays)
@@ -85,21 +87,6 @@ def _play_twice(
         differences.append((actions[1:] - actions[0]).reshape(2, markets, agents, -1).mean(axis=2))
     injected, drift = np.swapaxes(differences, 0, 1)
     return _rms(np.array(sizes)), _rms(injected), _rms(drift)
-
-
-class _Agents:
-    """Rows that each play one policy of a mixture, in shares near its weights."""
-
-    def __init__(self, game: AnyGame, population: Mixture) -> None:
-        self._players = [Player.of(game, policy) for policy in population.policies]
-        self._shares = np.cumsum(population.weights)[:-1]
-
-    def act(self, seen: Array) -> Array:
-        if len(self._players) == 1:
-            return self._players[0].act(seen)
-        drawn = np.searchsorted(self._shares, np.random.default_rng(0).random(len(seen)))
-        parts = [self._players[index].act(seen[drawn == index]) for index in np.unique(drawn)]
-        return np.concatenate(parts)[np.argsort(np.argsort(drawn, kind="stable"))]
 
 
 def _nudged(policy: PurePolicy) -> PurePolicy:

@@ -9,7 +9,7 @@ from typer import Argument, Exit, Option
 from gridmfg.algorithms.registry import DEFAULT_STEPS
 from gridmfg.cli import options
 from gridmfg.cli.folders import output_folder
-from gridmfg.errors import InputError, missing_extra, whole_number
+from gridmfg.errors import InputError, missing_extra, unknown, whole_number
 
 if TYPE_CHECKING:
     from collections.abc import Generator
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from gridmfg.leaderboard.results import Run
     from gridmfg.leaderboard.submissions import Source
 
+FORMATS = "tex", "pdf", "json"
 RUNS = Argument(metavar="PATH...", help="Folders of runs, searched to any depth, and submissions.")
 Workers = Annotated[int | None, Option(help="Processes; by default one a core.")]
 
@@ -31,9 +32,10 @@ def bench(
     ] = None,
 ) -> None:
     """Run tasks × learners × seeds × tracks. Run it again to finish what was interrupted."""
-    from gridmfg.cli.display import normalised_cell, say
+    from gridmfg.cli.display import say
     from gridmfg.leaderboard.bench import claimed, is_finished, run_locally
     from gridmfg.leaderboard.config import read_experiment
+    from gridmfg.support.cells import normalised_cell
     from gridmfg.support.progress import bar, progress_bars
 
     count = _count(workers)
@@ -115,20 +117,43 @@ def leaderboard(
         Path | None, Option(metavar="FILE", help="With --verify: also write what --official reads.")
     ] = None,
     workers: Workers = None,
+    formats: Annotated[
+        list[str] | None,
+        Option(
+            "--format",
+            metavar="tex,pdf,json",
+            help="Add LaTeX tables, vector figures, or marl-eval's JSON.",
+        ),
+    ] = None,
+    tasks: Annotated[list[str] | None, Option(metavar="A,B", help="Only these tasks.")] = None,
+    learners: Annotated[
+        list[str] | None, Option(metavar="A,B", help="Only these learners.")
+    ] = None,
 ) -> None:
     """Rank runs, and write index.html, leaderboard.md and leaderboard.csv."""
     from gridmfg.cli.display import print_table, say
+    from gridmfg.leaderboard.cells import interval_text, ratio_text
     from gridmfg.leaderboard.official import write_summary
-    from gridmfg.leaderboard.site import interval_text, ratio_text, write_site
+    from gridmfg.leaderboard.site import write_site
     from gridmfg.leaderboard.standings import standings
     from gridmfg.leaderboard.submissions import check_sources
 
     if not runs and not official:
         raise InputError("give a folder of runs, a submission, or --official")
+    added = [name.strip().lower() for text in formats or () for name in text.split(",")]
+    for name in (name for name in added if name not in FORMATS):
+        raise unknown("format", name, FORMATS)
     check_sources(runs or [])
     with output_folder(out, "leaderboard", overwrite) as folder:
-        found = standings(*runs or (), verify=verify, official=official, workers=_count(workers))
-        write_site(found, folder)
+        found = standings(
+            *runs or (),
+            verify=verify,
+            official=official,
+            workers=_count(workers),
+            tasks=tasks or (),
+            learners=learners or (),
+        )
+        notes = write_site(found, folder, added)
     if summary is not None:
         write_summary(found.entrants, summary)
     header = "learner", "headline", "IQM", "95% interval", "status"
@@ -151,6 +176,8 @@ def leaderboard(
                 say(f"Not ranked: {entry.name} {entry.unranked_because} ({entry.status})")
     for name, reason in found.left_out:
         say(f"Left out: {name}: {reason}")
+    for note in notes:
+        say(note)
     say(f"Page: {folder / 'index.html'}")
 
 

@@ -1,6 +1,5 @@
 """Lines and tables in the terminal."""
 
-import math
 from collections.abc import Iterable, Sequence
 from typing import Any, Literal
 
@@ -8,7 +7,8 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from gridmfg.support.files import UNDEFINED, one_line
+from gridmfg.support.cells import SCORE_HEADER, score_rows
+from gridmfg.support.files import one_line
 
 
 def console() -> Console:
@@ -35,17 +35,11 @@ def print_table(
     console().print(table)
 
 
-def gap_cell(gap: Any) -> str:
-    if gap.value is None or math.isnan(gap.value):
-        return UNDEFINED
-    sign = {"upper": "<= ", "lower": ">= ", None: ""}[gap.bound]
-    return f"{sign}{gap.value:.2e}" + (f" ± {gap.stderr:.0e}" if gap.stderr else "")
+def print_score(title: str, score: Any) -> None:
+    print_table(title, SCORE_HEADER, score_rows(score))
+    explain_bounds([score.exploitability, score.regret, score.social_gap])
 
 
 def explain_bounds(gaps: Iterable[Any]) -> None:
     if any(gap.bound == "upper" for gap in gaps):
         say("<= marks an upper bound: the best response to that policy leaves max_action.")
-
-
-def normalised_cell(gap: float | None) -> str:
-    return UNDEFINED if gap is None or math.isnan(gap) else f"{gap:.2e}"

@@ -1,16 +1,34 @@
-"""`gridmfg list`, `gridmfg solve` and `gridmfg score`."""
+"""`gridmfg list`, `gridmfg solve`, `gridmfg score` and `gridmfg compare`."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option, echo
 
 from gridmfg.algorithms.registry import LEARNERS
-from gridmfg.algorithms.tracks import TRACKS
 from gridmfg.cli import options
 from gridmfg.cli.folders import output_folder
 from gridmfg.errors import InputError, unknown
 from gridmfg.games import registry
+
+PolicyName = Annotated[
+    str,
+    Option(
+        help="A saved policy (.npz), an ONNX file, an SB3 .zip or module:function. "
+        "The last two run code: use them only on what you trust."
+    ),
+]
+Statistics = Annotated[
+    Path | None,
+    Option(
+        metavar="FILE",
+        help="For an SB3 model that trained under VecNormalize: what its save() wrote. "
+        "It runs code too.",
+    ),
+]
+Seed = Annotated[int, Option(help="For what the scorer samples.")]
 
 
 def list_all() -> None:
@@ -77,43 +95,63 @@ def solve(
 @options.with_game_options
 def score(
     task: options.Task,
-    policy: Annotated[
-        str,
-        Option(
-            help="A saved policy (.npz), an ONNX file, an SB3 .zip or module:function. "
-            "The last two run code: use them only on what you trust."
-        ),
-    ],
-    vecnormalize: Annotated[
-        Path | None,
-        Option(
-            metavar="FILE",
-            help="For an SB3 model that trained under VecNormalize: what its save() wrote. "
-            "It runs code too.",
-        ),
-    ] = None,
-    seed: Annotated[int, Option(help="For what the scorer samples.")] = 0,
+    policy: PolicyName,
+    vecnormalize: Statistics = None,
+    seed: Seed = 0,
     *,
     parameters: dict[str, Any],
 ) -> None:
     """Score a policy against the exact answer."""
     from gridmfg.baselines import scoring
-    from gridmfg.cli.display import explain_bounds, gap_cell, normalised_cell, print_table
+    from gridmfg.cli.display import print_score
 
     task = registry.task_id(task)
-    game = registry.game(task, **parameters)
-    loaded = _policy(policy, vecnormalize)
-    try:
+    game, loaded = registry.game(task, **parameters), _policy(policy, vecnormalize)
+    with _naming_failure(policy, task):
         found = scoring.score(game, loaded, seed)
+    print_score(registry.titled(task, game), found)
+
+
+@options.with_game_options
+def compare(
+    task: options.Task,
+    policy: PolicyName,
+    vecnormalize: Statistics = None,
+    seed: Seed = 0,
+    out: options.Out = None,
+    overwrite: options.Overwrite = False,
+    *,
+    parameters: dict[str, Any],
+) -> None:
+    """Draw a policy beside the equilibrium: where it loses, and how its crowd differs."""
+    from gridmfg.analysis import comparison
+    from gridmfg.cli.display import print_score, print_table, say
+    from gridmfg.support.files import csv_text, save_figure, write_atomically
+
+    task = registry.task_id(task)
+    game, loaded = registry.game(task, **parameters), _policy(policy, vecnormalize)
+    with output_folder(out, task, overwrite) as folder:
+        with _naming_failure(policy, task):
+            found = comparison.compare(game, loaded, seed)
+        for name, table in (("comparison", found.table), ("by_step", found.by_step)):
+            rows = table.itertuples(index=False, name=None)
+            write_atomically(folder / f"{name}.csv", csv_text([list(table), *rows]))
+        figure = found.plot()
+        for suffix in ("png", "pdf"):
+            save_figure(figure, folder / f"comparison.{suffix}")
+    print_score(registry.titled(task, game), found.score)
+    print_table("By step", comparison.PEAKS_HEADER, comparison.peaks(found))
+    say(f"comparison.png, comparison.pdf, comparison.csv and by_step.csv: {folder}")
+
+
+@contextmanager
+def _naming_failure(policy: str, task: str) -> Iterator[None]:
+    try:
+        yield
     except InputError:
         raise
     except (LookupError, RuntimeError, TypeError, ValueError) as error:
         raise InputError(f"{policy} fails on {task}: {type(error).__name__}: {error}") from None
-    gaps = ((name.replace("_", " "), getattr(found, name)) for name in TRACKS.values())
-    rows = [(name, gap_cell(gap), normalised_cell(gap.normalized)) for name, gap in gaps]
-    rows += [("cost", f"{found.cost:.4f}", ""), ("price error", f"{found.price_error:.2e}", "")]
-    print_table(registry.titled(task, game), ("", "value", "normalised"), rows)
-    explain_bounds(getattr(found, name) for name in TRACKS.values())
 
 
 def _policy(name: str, statistics: Path | None) -> Any:

@@ -24,7 +24,8 @@ app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_mar
 app.command()(run)
 app.command("list")(inspection.list_all)
 for command in (
-    *(inspection.example, inspection.solve, inspection.score, reproduce, tune),
+    *(inspection.example, inspection.solve, inspection.score, inspection.compare),
+    *(reproduce, tune),
     *(benchmark.bench, benchmark.submit, benchmark.leaderboard, benchmark.verify),
     *(data.profile, data.recompute),
 ):

@@ -11,10 +11,11 @@ from gridmfg.algorithms.arena import Checkpoint
 from gridmfg.algorithms.registry import LEARNERS
 from gridmfg.algorithms.tracks import TRACKS, concept_of
 from gridmfg.algorithms.training import TensorBoard
+from gridmfg.analysis.comparison import comparison_of
 from gridmfg.baselines.reference import RULES, rule_for
 from gridmfg.baselines.scoring import score
 from gridmfg.baselines.solving import solve
-from gridmfg.cli.display import explain_bounds, gap_cell, normalised_cell, print_table, say
+from gridmfg.cli.display import explain_bounds, print_table, say
 from gridmfg.errors import InputError
 from gridmfg.games.registry import titled
 from gridmfg.leaderboard.figures import draw_runs
@@ -22,7 +23,11 @@ from gridmfg.leaderboard.jobs import Job, Training
 from gridmfg.leaderboard.results import TRACEBACK, Run, StoredScore
 from gridmfg.policies import Policy, idle_in
 from gridmfg.policies.saving import save_policy
+from gridmfg.support.cells import gap_cell, normalised_cell
+from gridmfg.support.files import save_figure
 from gridmfg.support.progress import bar, progress_bars
+
+COMPARISON = "comparison.png"
 
 
 def run_trials(jobs: Sequence[Job], folder: Path, tensorboard: bool) -> None:
@@ -31,6 +36,7 @@ def run_trials(jobs: Sequence[Job], folder: Path, tensorboard: bool) -> None:
         name = "run" if len(trials) == 1 else "-".join(map(str, _trial(trial[0]))).replace(":", ".")
         _run_trial(trial, folder, folder / f"{name}.png", tensorboard)
     say(f"Policies and results: {folder}")
+    say(f"Each learner's folder there has a {COMPARISON}: its policy beside the exact one.")
 
 
 def _trial(job: Job) -> tuple[str, str, int]:
@@ -118,4 +124,18 @@ def _trained(job: Job, folder: Path, tensorboard: bool) -> Run:
         warnings.warn(f"{job.learner}: {remark}", stacklevel=1)
     for note in run.result.notes():
         say(f"{job.learner}: {note}")
+    _draw_comparison(training, folder / COMPARISON)
     return run
+
+
+def _draw_comparison(training: Training, path: Path) -> None:
+    """The run is stored by now, and the other learners go on even if this figure fails."""
+    job, policy, scored = training.job, training.policy, training.score
+    assert policy is not None
+    assert scored is not None
+    try:
+        found = comparison_of(job.ranked_game, policy, scored, job.seed)
+    except InputError as error:
+        warnings.warn(f"{job.learner}: it has no {COMPARISON}, as {error}", stacklevel=1)
+    else:
+        save_figure(found.plot(job.learner), path)

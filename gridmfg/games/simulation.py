@@ -89,8 +89,13 @@ class Simulation:
         """(markets * agents, d) float32."""
         return self.game.observe(self.steps_taken, self.agents, self.market)
 
-    def step(self, actions: Array, rng: np.random.Generator) -> Outcome:
-        """Play each agent's checked actions, market by market."""
+    def step(
+        self, actions: Array, rng: np.random.Generator, common: np.random.Generator | None = None
+    ) -> Outcome:
+        """Play each agent's checked actions, market by market.
+
+        The common noise comes from `common`, if that is given.
+        """
         game, step, actions = self.game, self.steps_taken, actions.reshape(self.action_shape)
         state = step, self.agents, self.market
         if self.crowd is None:
@@ -100,7 +105,7 @@ class Simulation:
         agents, reward, info = game.settle(*state, actions, clearing, rng)
         if self.concept != "nash":
             reward -= game.externality(self.concept, *state, actions, clearing)
-        self._enter(step + 1, agents, game.next_market(step, self.market, clearing, rng))
+        self._enter(step + 1, agents, game.next_market(step, self.market, clearing, common or rng))
         if self.finished:
             reward -= game.final_cost(agents)
         return Outcome(reward.ravel(), info, clearing)

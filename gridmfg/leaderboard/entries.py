@@ -21,7 +21,7 @@ class RankedRun(NamedTuple):
     """All that a leaderboard needs of a run.
 
     `gap` is the track's, normalised, and `bound` is its `Gap.bound`. It is None for a run with a
-    `fault`, which leaves its entry without a rank. `curve` holds (iteration, gap).
+    `fault`, which leaves its entry without a rank. `curve` holds (iteration, gap, steps).
     """
 
     folder: str
@@ -80,7 +80,7 @@ def entrants(
             else:
                 ranked.append((source, folder, shown, run))
 
-    sound = [(source, x) for source, x, _, run in ranked if verify and not _fault(run.result)]
+    sound = [(source, x) for source, x, _, run in ranked if verify and not fault_of(run.result)]
     pairs = zip(tracked(sound, "verifying"), verdicts(sound, workers), strict=True)
     checked = {folder: verdict for (_, folder), verdict in pairs}
     found: dict[tuple[str, str, str], Entrant] = {}
@@ -110,18 +110,19 @@ def _outcome(run: Run, shown: str, verdict: Verdict | None) -> RankedRun:
     """A verified run has the figures that verification computed, and not those that it claims."""
     result, score = run.result, run.result.score
     which = shown, result.task, result.track, result.seed, result.steps
-    fault = _fault(result)
+    fault = fault_of(result)
     if verdict is not None:
         complaints, score = verdict.complaints, verdict.score
         fault = f"fails verification: {complaints[0]:.300}" if complaints else ""
     if fault or score is None:
         return RankedRun(*which, None, one_line(fault), variant=result.variant)
-    gap, points = getattr(score, TRACKS[result.track]), [(x.iteration, x.gap) for x in run.curve]
+    gap = getattr(score, TRACKS[result.track])
+    points = [(x.iteration, x.gap, x.steps) for x in run.curve]
     prices = score.price, score.exact_price
     return RankedRun(*which, gap.normalized, "", points, *prices, gap.bound, result.variant)
 
 
-def _fault(result: Result) -> str:
+def fault_of(result: Result) -> str:
     if result.error is not None:
         return f"failed: {result.error:.300}"
     if result.caveats:

@@ -109,6 +109,7 @@ class Training:
     policy: AnyPolicy | None = None
     steps_used: int | None = None
     seconds: float = 0.0
+    score: Score | None = None
     kept: list[Checkpoint] = dataclasses.field(default_factory=list)
     _reports: int = 0
     _reported: list[CurvePoint] = dataclasses.field(default_factory=list)
@@ -141,7 +142,7 @@ class Training:
     def scored(self) -> tuple[Score, list[CurvePoint]]:
         """Earlier points of the curve take fewer samples or days than the final score."""
         job = self.job
-        final = score(job.ranked_game, self.policy, job.seed)  # type: ignore[arg-type]
+        self.score = final = score(job.ranked_game, self.policy, job.seed)  # type: ignore[arg-type]
         curve = [CurvePoint(x.iteration, x.steps, job.rough_gap(x.policy)) for x in self.kept[:-1]]
         last = self.kept[-1].iteration if self.kept else self._reports + 1
         steps = max([self.steps_used or 0, *(point.steps for point in self._reported)])

@@ -57,7 +57,9 @@ def _brief(outcome: RankedRun) -> RankedRun:
 
     return outcome._replace(
         folder="",
-        curve=[rounded(point) for point in outcome.curve if not math.isnan(point[1])],
+        curve=[
+            (at, *rounded([gap]), steps) for at, gap, steps in outcome.curve if not math.isnan(gap)
+        ],
         price=rounded(outcome.price),
         exact_price=rounded(outcome.exact_price),
     )

@@ -1,10 +1,11 @@
-"""The leaderboard as one HTML file that works offline, as Markdown and as CSV."""
+"""The leaderboard as one HTML file that works offline, as Markdown, as CSV, and for a paper."""
 
 import base64
 import io
+import json
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 from urllib.parse import quote
 
@@ -12,8 +13,11 @@ import matplotlib
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
-from gridmfg.leaderboard import figures
-from gridmfg.leaderboard.standings import FULL_SEEDS, Entry, Standings
+from gridmfg.leaderboard import figures, latex
+from gridmfg.leaderboard.bootstrap import improvements
+from gridmfg.leaderboard.cells import interval_text, median_text, probabilities, ratio_text, words
+from gridmfg.leaderboard.marl_eval import marl_eval_data
+from gridmfg.leaderboard.standings import FULL_SEEDS, Board, Standings
 from gridmfg.leaderboard.statistics import FLOOR, LEAST_SEEDS
 from gridmfg.support.files import csv_text, one_line, save_figure, write_atomically
 
@@ -22,9 +26,39 @@ COLUMNS = (
     *("iqm", "verified", "provisional", "official", "authors", "link"),
     *("kind", "steps_unknown", "bound"),
 )
+PAIR_COLUMNS = "board", "learner", "other", "tasks", "probability", "low", "high"
 
 
-def write_site(standings: Standings, folder: Path) -> None:
+def write_site(standings: Standings, folder: Path, formats: Collection[str] = ()) -> list[str]:
+    """`formats` add files: "tex", "pdf" or "json". Returns what the user must be told of those."""
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # A missing glyph.
+        _write_pages(standings, folder)
+        notes = [x for board in standings.boards for x in _write_board(board, folder, formats)]
+    pairs = (
+        (board.key, entry.name, other.name, len(tasks), *probability)
+        for board in standings.boards
+        for entry, other, tasks, probability in improvements(board)
+    )
+    write_atomically(folder / "pairs.csv", csv_text([PAIR_COLUMNS, *pairs]))
+    write_atomically(folder / "leaderboard.csv", csv_text(_rows(standings)))
+    return notes
+
+
+def _write_board(board: Board, folder: Path, formats: Collection[str]) -> list[str]:
+    drawn = {board.key: figures.overview(board), f"{board.key}-profile": figures.profiles(board)}
+    for name, figure in drawn.items():
+        for suffix in {"png", "pdf"} & {"png", *formats}:
+            save_figure(figure, folder / f"{name}.{suffix}")
+    for name, table in latex.tables(board).items() if "tex" in formats else ():
+        write_atomically(folder / f"{board.key}-{name}.tex", table)
+    if "json" not in formats:
+        return []
+    data, notes = marl_eval_data(board)
+    write_atomically(folder / f"{board.key}.json", json.dumps(data))
+    return [f"{board.key}.json: {note}" for note in notes]
+
+
+def _write_pages(standings: Standings, folder: Path) -> None:
     for name, escape in (("index.html", True), ("leaderboard.md", False)):
         templates = Environment(
             loader=PackageLoader("gridmfg.leaderboard"),
@@ -35,7 +69,7 @@ def write_site(standings: Standings, folder: Path) -> None:
             keep_trailing_newline=True,
         )
         templates.filters |= {
-            "words": _words,
+            "words": words,
             "median": median_text,
             "ratio": ratio_text,
             "interval": interval_text,
@@ -46,39 +80,12 @@ def write_site(standings: Standings, folder: Path) -> None:
         page = templates.get_template(f"{name}.jinja").render(
             standings=standings,
             figures=figures,
+            probabilities=probabilities,
             floor=FLOOR,
             least_seeds=LEAST_SEEDS,
             full_seeds=FULL_SEEDS,
         )
         write_atomically(folder / name, page)
-    write_atomically(folder / "leaderboard.csv", csv_text(_rows(standings)))
-    for board in standings.boards:
-        with warnings.catch_warnings(action="ignore", category=UserWarning):  # A missing glyph.
-            save_figure(figures.overview(board), folder / f"{board.key}.png")
-
-
-def median_text(entry: Entry, task: str) -> str:
-    if (gap := entry.median(task)) is None:
-        return "–"
-    text = f"≤{FLOOR:.0e}" if gap <= FLOOR * 1.001 else f"{gap:.1e}"
-    return text + "†" if entry.bound(task) == "upper" else text
-
-
-def _words(task: str) -> list[str]:
-    """Where a task's name may break."""
-    return re.split(r"(?=[A-Z][a-z])", task.rpartition("-")[0])
-
-
-def ratio_text(ratio: float | None) -> str:
-    if ratio is None:
-        return "–"
-    return f"{ratio:#.2g}".rstrip(".") if 0.01 <= ratio < 99.5 else f"{ratio:.1e}"
-
-
-def interval_text(entry: Entry) -> str:
-    if entry.overall is None or entry.overall.low is None:
-        return "–"
-    return f"{ratio_text(entry.overall.low)} to {ratio_text(entry.overall.high)}"
 
 
 def _markdown_address(address: str) -> str:

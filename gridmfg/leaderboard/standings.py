@@ -1,6 +1,7 @@
 """Which runs can be compared, and how they rank."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import product
 from pathlib import Path
@@ -11,6 +12,7 @@ import numpy as np
 from gridmfg.algorithms.registry import DEFAULT_STEPS, GIVEN_MODEL, KINDS
 from gridmfg.algorithms.tracks import TRACKS
 from gridmfg.baselines.reference import RULE_GAPS, RULE_GAPS_ON_VARIANTS
+from gridmfg.errors import InputError, unknown
 from gridmfg.games import registry
 from gridmfg.leaderboard.entries import Entrant, RankedRun, entrants
 from gridmfg.leaderboard.names import RULE, RULE_ON_VARIANTS, colour_numbers, distinct_names
@@ -99,6 +101,17 @@ class Board:
         return TRACKS[self.track].replace("_", " ")
 
     @property
+    def unit(self) -> str:
+        """What the headline is a mean of."""
+        if self.track == "equilibrium":
+            return f"{self.gap_name} over the reference rule's"
+        return f"normalised {self.gap_name}"
+
+    def divisor(self, task: str) -> float:
+        """From a normalised gap to `unit`."""
+        return RULE_GAPS[task] if self.track == "equilibrium" else 1.0
+
+    @property
     def key(self) -> str:
         """For the names of files."""
         return self.track if self.suite == "core" else f"{self.track}-{self.suite}"
@@ -174,16 +187,29 @@ class Standings:
 
 
 def standings(
-    *paths: Path, verify: bool = False, official: bool = False, workers: int = 1
+    *paths: Path,
+    verify: bool = False,
+    official: bool = False,
+    workers: int = 1,
+    tasks: Sequence[str] = (),
+    learners: Sequence[str] = (),
 ) -> Standings:
-    """Of folders and submissions. With `official`, beside the official entries."""
+    """Of folders and submissions. With `official`, beside the official entries.
+
+    `tasks` and `learners` choose some by name. One text may hold several, with commas between.
+    """
     with opened(paths) as sources:
         given, left_out = entrants(sources, verify, workers)
     everyone = [*(official_entrants() if official else ()), *given]
     names, boards = distinct_names(everyone), []
+    chosen_tasks = _chosen("task", tasks, [x.task for each in everyone for x in each.outcomes])
+    chosen_names = _chosen("learner", learners, names)
+    chosen = [
+        [run for run in each.outcomes if name in chosen_names and run.task in chosen_tasks]
+        for name, each in zip(names, everyone, strict=True)
+    ]
     for suite, track in product(registry.SUITES, TRACKS):
-        tasks = registry.tasks(suite)
-        runs = [[x for x in each.outcomes if _belongs(x, suite, track)] for each in everyone]
+        runs = [[run for run in own if _belongs(run, suite, track)] for own in chosen]
         runs = _on_the_same_variants(runs, left_out)
         if budgets := Counter(run.steps for own in runs for run in own):
             steps = DEFAULT_STEPS if DEFAULT_STEPS in budgets else budgets.most_common(1)[0][0]
@@ -191,12 +217,22 @@ def standings(
                 _entry(*each, steps, left_out) for each in zip(names, everyone, runs, strict=True)
             ]
             entries = [entry for entry in entries if entry.runs or entry.unranked_because]
-            if played := [task for task in tasks if any(task in x.runs for x in entries)]:
+            if played := [x for x in registry.tasks(suite) if any(x in y.runs for y in entries)]:
                 boards.append(_ranked(Board(track, steps, played, entries, suite)))
+    if (tasks or learners) and not boards:
+        raise InputError("none of those learners has a run that ranks on one of those tasks")
     entries = [entry for board in boards for entry in board.entries]
     for entry, number in zip(entries, colour_numbers([x.name for x in entries]), strict=True):
         entry.colour_number = number
     return Standings(boards, sorted(left_out), given)
+
+
+def _chosen(kind: str, asked: Sequence[str], present: list[str]) -> list[str]:
+    """All that are present, if none are asked for."""
+    names = [x.strip() for text in asked for x in ([text] if text in present else text.split(","))]
+    for name in (name for name in names if name not in present):
+        raise InputError(f"among these runs, {unknown(kind, name, present)}")
+    return names or present
 
 
 def _belongs(run: RankedRun, suite: str, track: str) -> bool:
@@ -258,7 +294,7 @@ def _ranked(board: Board) -> Board:
 
 def _give_headline(entry: Entry, board: Board, tasks: list[str]) -> None:
     gaps = [entry.gaps(task) for task in tasks]
-    divisors = [RULE_GAPS[task] for task in tasks] if board.track == "equilibrium" else None
+    divisors = list(map(board.divisor, tasks))
     entry.overall, entry.iqm = aggregate(gaps, divisors), interquartile(gaps, divisors)
     if entry.is_rule and entry.name == RULE:  # It is the unit, and scripts read it as "1".
         entry.overall, entry.iqm = Interval(1, None, None), 1

@@ -125,7 +125,7 @@ def _verdict(folder: Path) -> Verdict:
     try:
         result = read_run(folder).result
         _check_can_be_verified(result)
-        job, policy = result.job, load_policy(_policy_file(result, folder))
+        job, policy = result.job, stored_policy(result, folder)
         found = StoredScore.of(score(job.ranked_game, policy, result.seed), job)
         return Verdict(_false_claims(result, job, policy, found), found, _behaviour(result, policy))
     except InputError as error:
@@ -163,13 +163,13 @@ def _is_the_best_response(result: Result) -> bool:
     return result.track == "response" and result.gap is not None and result.gap < SOLVED_REGRET
 
 
-def _policy_file(result: Result, folder: Path) -> Path:
+def stored_policy(result: Result, folder: Path) -> AnyPolicy:
     """A learner that ignores its seed need store its policy only under one of them."""
     beside = [] if result.simulates else sorted(folder.parent.glob("seed-*"))
     for each in (folder, *(other for other in beside if not other.is_symlink())):
         for path in (own_file(each, name) for name in POLICIES):
             if path.exists():
-                return path
+                return load_policy(path)
     raise InputError(f"it has no {' or '.join(POLICIES)}, so it cannot be verified")
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from gridmfg.errors import InputError
 from gridmfg.policies.adapting import as_pure_policy
-from gridmfg.policies.base import Predictor, PurePolicy
+from gridmfg.policies.base import Player, Predictor, PurePolicy
 from gridmfg.support.arrays import Array, read_only
 
 
@@ -89,6 +89,29 @@ def as_mixture(policy: AnyPolicy) -> Mixture:
         return mixture
     played = np.flatnonzero(mixture.weights)
     return Mixture([mixture.policies[index] for index in played], mixture.weights[played])
+
+
+class Players:
+    """Agents who each play one policy of a mixture through an episode.
+
+    `places` (n,) are in [0, 1). An agent plays the policy in whose share of that range it lies.
+    """
+
+    def __init__(
+        self, game: Any, population: Mixture, places: Array, max_action: float | None = None
+    ) -> None:
+        drawn = np.searchsorted(np.cumsum(population.weights)[:-1], places)
+        limits = max_action or game.max_action, len(game.action_names)
+        self._players = [Player(population.policies[at], *limits) for at in np.unique(drawn)]
+        self._rows = [np.flatnonzero(drawn == at) for at in np.unique(drawn)]
+        self._order = np.argsort(np.concatenate(self._rows))
+
+    def act(self, observations: Array) -> Array:
+        """As a `Player` does."""
+        if len(self._players) == 1:
+            return self._players[0].act(observations)
+        groups = zip(self._players, self._rows, strict=True)
+        return np.concatenate([each.act(observations[rows]) for each, rows in groups])[self._order]
 
 
 def _shares(weights: Iterable[float] | None, count: int) -> Array:

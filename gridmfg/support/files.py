@@ -60,8 +60,11 @@ def write_atomically(path: Path, content: bytes | str) -> None:
 
 
 def save_figure(figure: "Figure", path: Path) -> None:
-    file = io.BytesIO()
-    figure.savefig(file, format=path.suffix.lstrip("."))
+    from matplotlib import rc_context
+
+    file, undated = io.BytesIO(), {"CreationDate": None} if path.suffix == ".pdf" else None
+    with rc_context({"pdf.fonttype": 42}):  # Many publishers refuse the default, Type 3.
+        figure.savefig(file, format=path.suffix.lstrip("."), metadata=undated)
     write_atomically(path, file.getvalue())
 
 

@@ -9,10 +9,10 @@ from gridmfg.algorithms.registry import KINDS
 from gridmfg.baselines.reference import RULE_GAPS
 from gridmfg.games.registry import SUITES
 from gridmfg.leaderboard.bench import is_finished
+from gridmfg.leaderboard.cells import interval_text, ratio_text
 from gridmfg.leaderboard.config import read_experiment
 from gridmfg.leaderboard.entries import RankedRun, entrants
 from gridmfg.leaderboard.official import SUMMARY, official_entrants, write_summary
-from gridmfg.leaderboard.site import interval_text, ratio_text
 from gridmfg.leaderboard.standings import standings
 from gridmfg.leaderboard.statistics import FLOOR
 from gridmfg.leaderboard.submissions import opened

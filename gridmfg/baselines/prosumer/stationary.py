@@ -36,7 +36,8 @@ from gridmfg.games.prosumer.planning import best_plan
 from gridmfg.games.prosumer.policy import BatteryFeedback
 from gridmfg.games.prosumer.rules import HOURS, Batteries, Day, Nodal, draw
 from gridmfg.grid.dispatching import Dispatch
-from gridmfg.policies import AnyPolicy, Mixture, Player, Policy, as_mixture
+from gridmfg.policies import AnyPolicy, Mixture, Policy, as_mixture
+from gridmfg.policies.mixture import Players
 from gridmfg.support.arrays import Array, read_only
 from gridmfg.support.kernels import kernel
 
@@ -72,17 +73,11 @@ class SimulatedCrowd:
         markets = markets if game.has_common_noise else 1
         each = max(16, CROWD // markets // sites)
         self._agents: Batteries = game.first_agents((markets, each * sites), rng)
-        shares = np.cumsum(self.population.weights)
-        drawn = np.searchsorted(shares, (np.arange(each) + 0.5) / each)
-        self._plays = np.tile(np.repeat(drawn, sites), markets)
-        self._players = [Player(policy, game.max_action) for policy in self.population.policies]
+        places = np.tile(np.repeat((np.arange(each) + 0.5) / each, sites), markets)
+        self._players = Players(game, self.population, places)
 
     def clear(self, step: int, market: Day, rng: np.random.Generator) -> Nodal:
-        game, seen = self.game, self.game.observe(step, self._agents, market)
-        actions = np.empty(len(seen))
-        for index in np.unique(self._plays):
-            rows = self._plays == index
-            actions[rows] = self._players[index].act(seen[rows])
+        game, actions = self.game, self._players.act(self.game.observe(step, self._agents, market))
         state = step, self._agents, market, actions.reshape(self._agents.charge.shape)
         clearing = game.clear(*state)
         self._agents = game.settle(*state, clearing, rng).agents

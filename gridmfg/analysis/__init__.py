@@ -1,0 +1,1 @@
+"""What a policy does, and where it differs from the equilibrium."""

@@ -1,0 +1,42 @@
+"""Scores as the cells of a table, for the terminal and for a notebook."""
+
+import math
+from collections.abc import Iterable, Sequence
+from html import escape
+from typing import Any
+
+from gridmfg.support.files import UNDEFINED
+
+SCORE_HEADER = "", "value", "normalised"
+
+
+def gap_cell(gap: Any) -> str:
+    if gap.value is None or math.isnan(gap.value):
+        return UNDEFINED
+    sign = {"upper": "<= ", "lower": ">= ", None: ""}[gap.bound]
+    return f"{sign}{gap.value:.2e}" + (f" ± {gap.stderr:.0e}" if gap.stderr else "")
+
+
+def normalised_cell(gap: float | None) -> str:
+    return UNDEFINED if gap is None or math.isnan(gap) else f"{gap:.2e}"
+
+
+def score_rows(score: Any) -> list[tuple[str, str, str]]:
+    gaps = {"exploitability": score.exploitability, "regret": score.regret}
+    gaps["social gap"] = score.social_gap
+    return [
+        *((name, gap_cell(gap), normalised_cell(gap.normalized)) for name, gap in gaps.items()),
+        ("cost", f"{score.cost:.4f}", ""),
+        ("price error", f"{score.price_error:.2e}", ""),
+    ]
+
+
+def html_table(header: Sequence[str], rows: Iterable[Sequence[str]], notes: Iterable[str]) -> str:
+    """All of it is escaped, as names may come from a user's game."""
+
+    def line(tag: str, cells: Sequence[str]) -> str:
+        return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+    body = "".join(line("td", row) for row in rows)
+    caveats = "".join(f"<p><b>Caveat:</b> {escape(note)}</p>" for note in notes)
+    return f"<table><thead>{line('th', header)}</thead><tbody>{body}</tbody></table>{caveats}"
