@@ -19,7 +19,7 @@ from gridmfg.policies import AnyPolicy, Mixture, as_mixture
 from gridmfg.policies.mixture import Players
 from gridmfg.support import metering
 from gridmfg.support.arrays import Array, read_only
-from gridmfg.support.cells import html_table
+from gridmfg.support.cells import html_table, score_rows
 from gridmfg.support.limits import fitting_in_memory
 
 if TYPE_CHECKING:
@@ -109,7 +109,8 @@ class Comparison:
         lines = (
             f"  {name}: mean {mean}, {most} at step {at}" for name, mean, most, at in peaks(self)
         )
-        return "\n".join([f"Comparison of {self.score}", *lines])
+        gaps = (f"  {name}: {value}" for name, value, _ in score_rows(self.score))
+        return "\n".join(["Comparison", *gaps, *lines, *(f"  caveat: {x}" for x in self.caveats)])
 
     def _repr_html_(self) -> str:
         own = self.caveats[len(self.score.caveats) :]
@@ -150,7 +151,7 @@ def compare(
     Examples:
         >>> found = gridmfg.compare("EVCharging-v0", gridmfg.reference_policy("EVCharging-v0"))
         >>> found.exploitability_by_step.shape, list(found.wasserstein)
-        ((96,), ['charge'])
+        ((24,), ['charge'])
     """
     metering.count(metering.GIVEN_MODEL)
     game, given, seed = as_game(game), as_mixture(policy), whole_number("seed", seed, minimum=0)

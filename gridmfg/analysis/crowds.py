@@ -43,6 +43,7 @@ class Crowds(NamedTuple):
         distance, stderr: (steps, states), the Wasserstein distance W1 and its standard error.
         bands: (steps, 2, quantiles, states), of the policy's crowd and then the equilibrium's.
         observations, actions: (steps, kept agents, ...), of some who play the policy.
+        carried_out: Their actions within their own limits, such as a full battery.
     """
 
     distance: Array
@@ -50,6 +51,7 @@ class Crowds(NamedTuple):
     bands: Array
     observations: Array
     actions: Array
+    carried_out: Array
 
 
 def sampled_crowds(
@@ -61,22 +63,27 @@ def sampled_crowds(
     kept = np.sort(np.random.default_rng(seed).permutation(rows)[:KEPT_AGENTS])
     episodes = (_episode(baseline, population, size, seed) for population in (learned, exact))
     by_step = []
-    for step, ((seen, actions), (seen_in_equilibrium, _)) in enumerate(zip(*episodes, strict=True)):
+    for step, ((seen, *actions), (seen_in_equilibrium, *_)) in enumerate(
+        zip(*episodes, strict=True)
+    ):
         if step >= game.steps - steps:
             # (2 crowds, states, markets, zones, agents in a zone), as sorting is fastest last.
             states = np.stack([seen.T[columns], seen_in_equilibrium.T[columns]])
             states = states.reshape(2, len(columns), *size).swapaxes(-1, -2).copy()
             distances = _distances(states, game.has_common_noise)
-            by_step.append((*distances, _bands(states), seen[kept], actions[kept]))
+            by_step.append((*distances, _bands(states), *(x[kept] for x in (seen, *actions))))
     return Crowds(*map(np.array, zip(*by_step, strict=True)))
 
 
 def _episode(
     baseline: Baseline, population: Mixture, size: SampleSize, seed: int
-) -> Iterator[tuple[Array, Array]]:
-    """Each step's observations (rows, d) and actions (rows, k)."""
+) -> Iterator[tuple[Array, Array, Array]]:
+    """Each step's observations (rows, d), and its actions (rows, k) as asked and as carried out."""
     game, (markets, in_zone, zones) = baseline.game, size
-    crowd = _OwnNoise(baseline.crowd(population), np.random.default_rng([seed, 1]))
+    try:
+        crowd = _OwnNoise(baseline.crowd(population), np.random.default_rng([seed, 1]))
+    except NotImplementedError:  # A user's baseline may have none. The sample then sets its prices.
+        crowd = None
     simulation = Simulation(game, markets, in_zone * zones, crowd=crowd)
     # Each zone holds a mixture's policies in shares as near to their weights as can be.
     offsets = np.random.default_rng([seed, 2]).random((markets, 1, zones))
@@ -86,7 +93,9 @@ def _episode(
     for step in range(game.steps):
         seen = simulation.observe()
         actions = players.act(seen.copy())
-        yield seen, actions.reshape(len(seen), -1).copy()
+        state = step, simulation.agents, simulation.market
+        carried_out = game._carried_out(*state, actions.reshape(simulation.action_shape))
+        yield seen, actions.reshape(len(seen), -1), carried_out.reshape(len(seen), -1)
         # A user's rules may draw more numbers in some states, which must not shift later noise.
         own_noise, common_noise = (np.random.default_rng([seed, kind, step]) for kind in (4, 5))
         simulation.step(actions, own_noise, common_noise)

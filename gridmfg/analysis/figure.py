@@ -24,7 +24,8 @@ def comparison_figure(found: Any, policy_name: str) -> Figure:
     """`found` is a `Comparison`. Each state has a row of panels, and two in it for each action."""
     game = found.game
     states, columns = game.state_names, 1 + 2 * len(game.action_names)
-    figure = Figure(figsize=(4.3 * columns, 3.8 + 3.2 * len(states)), dpi=110, layout="constrained")
+    size = max(4.3 * columns, 3.7 * (2 + len(states))), 3.8 + 3.2 * len(states)
+    figure = Figure(figsize=size, dpi=110, layout="constrained")
     figure.suptitle(_plain(_title(found, policy_name)), fontweight="bold")
     overall, *by_state = figure.subfigures(1 + len(states), 1, squeeze=False)[:, 0]
     prices, losses, *distances = overall.subplots(1, 2 + len(states))
@@ -36,7 +37,7 @@ def comparison_figure(found: Any, policy_name: str) -> Figure:
         _draw_bands(bands, found, state)
         values = found._crowds.observations[..., game.observation_names.index(states[state])]
         for action, name in enumerate(game.action_names):
-            both = found._crowds.actions[..., action], found._exact_actions[..., action]
+            both = found._crowds.carried_out[..., action], found._exact_actions[..., action]
             label = _plain(name if len(game.action_names) > 1 else game.action_label)
             _draw_policies(others[2 * action], found, values, both, _plain(states[state]), label)
             _draw_errors(others[2 * action + 1], found, values, both, _plain(states[state]), label)
@@ -76,7 +77,7 @@ def _draw_prices(axes: Axes, found: Any) -> None:
     for price, style in ((found.score.price, LEARNED), (found.exact.price, EXACT)):
         axes.plot(_times(found), price.reshape(len(price), -1).mean(axis=1), **style)
     is_mean = found.game.has_common_noise or np.size(found.score.price) > len(found.score.price)
-    title = f"The {'mean ' * is_mean}price when all play the policy"
+    title = "The mean price when all play it" if is_mean else "The price when all play it"
     _finish(axes, found, title, _plain(found.game.price_label))
 
 
@@ -91,7 +92,7 @@ def _draw_losses(axes: Axes, found: Any) -> None:
         shares = 100 * parts / gap if gap else 0 * parts
         axes.plot(_times(found), shares, color=colour, label=f"{name}: {gap:.2g} in all")
     axes.axhline(0, color="0.5", linewidth=0.5)
-    _finish(axes, found, "Where the policy loses to the best response", "% of the gap, by step")
+    _finish(axes, found, "Loss to the best response", "% of the gap, by step")
 
 
 def _draw_distance(axes: Axes, found: Any, state: str) -> None:
@@ -102,7 +103,7 @@ def _draw_distance(axes: Axes, found: Any, state: str) -> None:
         _times(found), *band, color="tab:purple", alpha=0.2, lw=0, label="± 2 standard errors"
     )
     axes.set_ylim(bottom=0)
-    _finish(axes, found, f"How far apart the crowds are in {_plain(state)}", "Wasserstein distance")
+    _finish(axes, found, "Distance between the crowds", f"Wasserstein distance in {_plain(state)}")
 
 
 def _draw_bands(axes: Axes, found: Any, state: int) -> None:
@@ -110,7 +111,8 @@ def _draw_bands(axes: Axes, found: Any, state: int) -> None:
     for crowd, style in enumerate((LEARNED, EXACT)):
         lowest, low, median, high, highest = found._crowds.bands[:, crowd, :, state].T
         for band in ((lowest, highest), (low, high)):
-            axes.fill_between(times, *band, color=style["color"], alpha=0.15, lw=0)
+            axes.fill_between(times, *band, color=style["color"], alpha=0.1, lw=0)
+            axes.plot(times, np.transpose(band), **style | {"label": None, "linewidth": 0.5})
         axes.plot(times, median, **style)
     _finish(axes, found, "Each crowd: its median, middle 50% and 90%", name)
 
@@ -152,5 +154,5 @@ def _draw_errors(
     largest = np.quantile(error.compressed(), 0.99) or error.max() or 1
     mesh = axes.pcolormesh(times, edges, error.T, cmap="YlOrRd", vmin=0, vmax=largest)
     axes.figure.colorbar(mesh, ax=axes, label=f"RMS error in {action}", extend="max")
-    axes.set(title="How far the action is from the exact one", ylabel=state, facecolor="0.85")
+    axes.set(title="Error in the action (grey: no agents)", ylabel=state, facecolor="0.85")
     label_time(axes, found.game)

@@ -61,7 +61,7 @@ def rollout(
     Examples:
         >>> exact = gridmfg.solve("EVCharging-v0").policy
         >>> gridmfg.rollout("EVCharging-v0", exact, agents=100, markets=2).observations.shape
-        (96, 200, 5)
+        (24, 200, 5)
     """
     game, seed = as_game(game), whole_number("seed", seed, minimum=0)
     markets, agents = whole_number("markets", markets), whole_number("agents", agents)

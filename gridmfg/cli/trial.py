@@ -135,7 +135,8 @@ def _draw_comparison(training: Training, path: Path) -> None:
     assert scored is not None
     try:
         found = comparison_of(job.ranked_game, policy, scored, job.seed)
-    except InputError as error:
-        warnings.warn(f"{job.learner}: it has no {COMPARISON}, as {error}", stacklevel=1)
+    except Exception as error:  # It may come from the user's own baseline.
+        cause = f"{type(error).__name__}: {error}"
+        warnings.warn(f"{job.learner}: it has no {COMPARISON} ({cause})", stacklevel=1)
     else:
         save_figure(found.plot(job.learner), path)

@@ -199,6 +199,10 @@ class Game(Parameterised, ABC, Generic[AgentsT, MarketT, ClearingT]):
         """What to add to an agent's cost so that the equilibrium becomes `concept`'s optimum."""
         return 0.0
 
+    def _carried_out(self, step: int, agents: AgentsT, market: MarketT, actions: Array) -> Array:
+        """For figures: the actions within each agent's own limits, such as a full battery."""
+        return actions
+
     def check_agents(self, agents: int) -> None:
         if agents < self.least_agents:
             raise InputError(

@@ -118,7 +118,10 @@ def draw_curves(
             axes.plot(places, np.median(gaps, axis=0), style, color=shade, markersize=4)
             axes.fill_between(places, *np.sort(gaps, axis=0)[[0, -1]], color=shade, alpha=0.2, lw=0)
         axes.set(xlabel=unit, xscale="log", yscale="log", ylim=(FLOOR / 2, 30))
-        axes.xaxis.set_minor_formatter(LogFormatterSciNotation(minor_thresholds=(0, 0)))
+        # Minor ticks take most of the time to draw, so a power of ten must be in view.
+        axes.minorticks_off()
+        low, high = axes.get_xlim()
+        axes.set_xlim(min(low, 10 ** np.floor(np.log10(high))), high)
         axes.grid(alpha=0.3)
     row[0, 0].set(ylabel=f"normalised {board.gap_name}" if with_label else "")
 

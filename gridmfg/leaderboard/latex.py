@@ -11,7 +11,7 @@ COMMANDS = {
     **{mark: "\\" + mark for mark in "#$%&_{}"},
     **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
     **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "`": r"\textasciigrave{}"},
-    **{'"': r"\texttt{\symbol{34}}", "≤": r"$\le$", "†": r"\dag{}", "–": "--"},
+    **{'"': r"\texttt{\symbol{34}}", "≤": r"$\le$", "†": r"$^\dagger$", "–": "--"},
 }
 Group = tuple[str, list[list[str]]]
 """A title, which may be empty, and rows of escaped cells."""

@@ -170,7 +170,7 @@ def stored_policy(result: Result, folder: Path) -> AnyPolicy:
         for path in (own_file(each, name) for name in POLICIES):
             if path.exists():
                 return load_policy(path)
-    raise InputError(f"it has no {' or '.join(POLICIES)}, so it cannot be verified")
+    raise InputError(f"it has no {' or '.join(POLICIES)}, so it cannot be verified or loaded")
 
 
 def _false_claims(result: Result, job: Job, policy: AnyPolicy, found: StoredScore) -> list[str]:

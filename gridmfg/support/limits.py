@@ -39,7 +39,7 @@ def check_limit(what: str, count: float) -> None:
 @contextmanager
 def fitting_in_memory(what: str, size: int) -> Iterator[None]:
     """Refuse work that needs `size` bytes if the machine lacks them, or will not give them."""
-    needs = f"too large: {what} needs {size / 10**9:,.1f} GB of memory"
+    needs = f"too large: {what} needs {min(size, 10**24) / 10**9:,.1f} GB of memory"
     if size > (usable := USABLE_SHARE * _memory()):
         raise InputError(f"{needs}, and this machine can spare {usable / 1e9:,.1f} GB")
     try:

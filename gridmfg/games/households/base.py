@@ -22,6 +22,7 @@ from gridmfg.games.households.rules import HOURS, NOON, Cleared, Home, Homes, Ma
 from gridmfg.games.households.step import HouseholdStep
 from gridmfg.games.households.types import USUAL_TYPES, HomeTypes, as_types, made_up_types
 from gridmfg.games.prosumer.parameters import AnyGrid, varied_costs
+from gridmfg.games.pure import State
 from gridmfg.games.variation import Variation
 from gridmfg.grid.network import Grid
 from gridmfg.support.arrays import Array, read_only
@@ -191,6 +192,10 @@ class HomesOnAGrid(GameFromStep[Homes, Market, Cleared]):
     def _blank_observations(self) -> Array:
         """(markets, d), with 0 for what is a home's own."""
         return np.pad(self.conditions, ((0, 0), (len(rules.OWN_OBSERVATIONS), 0)))
+
+    def _carried_out(self, step: int, agents: Homes, market: Market, actions: Array) -> Array:
+        rates, usual = pure_step(self).rates(State(step, agents, market), actions)
+        return np.stack([rate - each for rate, each in zip(rates, usual, strict=True)], axis=-1)
 
     def _search(self, *arguments: Any) -> tuple[Array, Array, Array]:
         """The dispatch of demands (markets, 1): the price, and what is shed and spilled."""

@@ -53,7 +53,7 @@ class HouseholdStep(PureStep):
         ]
 
     def clear(self, state: State, actions: AnyArray, weights: AnyArray = None) -> Cleared:
-        (car, heat), (usual_car, usual_heat) = self._rates(state, actions)
+        (car, heat), (usual_car, usual_heat) = self.rates(state, actions)
         shifts = [self.mean(car - usual_car, weights), self.mean(heat - usual_heat, weights)]
         game, row, draw = self.game, state.market.row, self.mean(car + heat, weights)
         demand = whole_demand(game.loads[row, state.step], game.sizes[row], draw)
@@ -61,7 +61,7 @@ class HouseholdStep(PureStep):
         return Cleared(price, self.xp.stack(shifts, axis=-1), shed, spilled)
 
     def pay(self, state: State, actions: AnyArray, clearing: Cleared) -> tuple[Any, dict[str, Any]]:
-        game, home, ((car, heat), _) = self.game, state.agents.home, self._rates(state, actions)
+        game, home, ((car, heat), _) = self.game, state.agents.home, self.rates(state, actions)
         warmth = next_warmth(home, state.agents.warmth, heat, self._cold(state))
         cost = hour_cost(home, game.net_price(clearing.price), game.peak_cost, car + heat, warmth)
         return -cost, self.info(clearing, car + heat)
@@ -72,14 +72,14 @@ class HouseholdStep(PureStep):
 
     def move(self, state: State, actions: AnyArray, clearing: Cleared, own: Draws) -> Homes:
         (traits, charged, warmth), need = state.agents, self._need(state)
-        car, heat = self._rates(state, actions)[0]
+        car, heat = self.rates(state, actions)[0]
         warmth = next_warmth(state.agents.home, warmth, heat, self._cold(state))
         return Homes(traits, next_charged(need, need - charged, car), warmth)
 
     def next_market(self, step: Any, market: Market, clearing: Cleared, common: Draws) -> Market:
         return Market(self.game.net_price(clearing.price), market.row)
 
-    def _rates(self, state: State, actions: AnyArray) -> tuple[tuple[Any, Any], tuple[Any, Any]]:
+    def rates(self, state: State, actions: AnyArray) -> tuple[tuple[Any, Any], tuple[Any, Any]]:
         """The kW of the car and the heater, and what they would be without the shifts."""
         now = state.agents.home, state.step, self._need(state) - state.agents.charged
         usual = car, heat = usual_rates(*now, self._cold(state))

@@ -14,7 +14,7 @@ from gridmfg.games.base import Settlement
 from gridmfg.games.from_step import GameFromStep, Rng, pure_step
 from gridmfg.games.prosumer import rules
 from gridmfg.games.prosumer.parameters import PROSUMER_SHARE, AnyGrid, Finite, by_bus, varied_costs
-from gridmfg.games.prosumer.rules import HOURS, SHOCKS, Batteries, Day, Losses, Nodal
+from gridmfg.games.prosumer.rules import HOURS, SHOCKS, Batteries, Day, Losses, Nodal, feasible
 from gridmfg.games.prosumer.step import NodalStep
 from gridmfg.games.pure import PureStep, State
 from gridmfg.games.variation import DOUBLING, Variation
@@ -228,6 +228,9 @@ class NodalMarket(GameFromStep[Batteries, Day, Nodal]):
     def observation_bounds(self) -> Sequence[tuple[float, float]]:
         price = 1 + self.price_cap + float(np.abs(self.terminal_values).max())
         return [(0, 1), (0, 1), (-price, price), *[(0, 1)] * (2 + self.grid.buses)]
+
+    def _carried_out(self, step: int, agents: Batteries, market: Day, actions: Array) -> Any:
+        return feasible(actions, agents.charge)
 
     def _search(self, *arguments: Any) -> tuple[Array, Array, Array]:
         """The dispatch of demands (markets, buses): the LMPs, and the totals shed and spilled."""
