@@ -57,9 +57,11 @@ nav:
           - recipes/minari.md
   - Measuring:
       - scoring.md
+      - comparing.md
       - policies.md
       - benchmark.md
       - submitting.md
+      - paper.md
       - Leaderboard: leaderboard/leaderboard.md
   - About:
       - reference.md

@@ -12,6 +12,7 @@ GROUPS = (
     "learning",
     "dispatch",
     "solvers",
+    "comparing",
     "households",
     "files",
     "scaling",

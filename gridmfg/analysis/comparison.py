@@ -193,8 +193,10 @@ def _parts(
     A baseline's parts miss the score by the error of a grid or of a sample. That difference is
     shared out among them by their sizes.
     """
-    shape, found = (len(GAPS), len(score.price)), baseline.gaps_by_step(population, seed)
-    if found is None:
+    shape = len(GAPS), len(score.price)
+    try:
+        found = baseline.gaps_by_step(population, seed)
+    except NotImplementedError:
         return read_only(np.full(shape, np.nan)), (NOT_SPLIT,)
     if [np.shape(each) for each in found] != [shape[1:]] * 2 or not np.isfinite(found).all():
         raise InputError(f"gaps_by_step must return two arrays of {shape[1]} finite numbers")

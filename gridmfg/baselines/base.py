@@ -196,13 +196,13 @@ class Baseline(ABC):
         """For a learning curve: with fewer samples, where `measure` samples."""
         return self.measure(population, seed=0)
 
-    def gaps_by_step(self, population: Mixture, seed: int) -> tuple[Array, Array] | None:
+    def gaps_by_step(self, population: Mixture, seed: int) -> tuple[Array, Array]:
         """For `compare`: what each step adds to the exploitability, and to the regret.
 
         A step's part is what is lost by following the policy for that step too, before turning to
-        the best response. Each result is (steps,). None if this baseline cannot split its gaps.
+        the best response. Each result is (steps,). Without this method, `compare` gives the rest.
         """
-        return None
+        raise NotImplementedError
 
     @abstractmethod
     def best_response(self, population: AnyPolicy, concept: str = "nash") -> Response:

@@ -135,7 +135,10 @@ def test_distances_are_those_of_two_plain_populations_bus_by_bus():
     [
         ("PriceFormation-v0", {}),
         ("DSM-v0", {}),
-        slow("ProsumerDays-v0", {"split": "test"}),
+        slow(
+            "ProsumerDays-v0",
+            {"profiles": gridmfg.game("ProsumerDays-v0").profiles[:2], "storage": 150},
+        ),
         slow("ProsumerContinuing-v0", {"days": 3}),
     ],
 )

@@ -63,9 +63,9 @@ class StorageBaseline(Baseline):
     def loss(self, flow: Flow, price: Array) -> float:
         """What the flow's charging costs beyond the best response, both paid for at `price`."""
 
-    @abstractmethod
     def losses(self, flow: Flow, price: Array) -> Array:
-        """(steps,), each step's part of `loss`."""
+        """(steps,), each step's part of `loss`. Only `compare` asks for it."""
+        raise NotImplementedError
 
     @abstractmethod
     def respond(self, price: Array) -> Policy:
