@@ -47,7 +47,7 @@ class Comparison:
         wasserstein: For each of `game.state_names`, (steps,) in the state's unit: the distance W1
             from the equilibrium's crowd, within each zone. It is a mean over zones and markets.
         wasserstein_stderr: Likewise, its standard error.
-        caveats: The score's, and any about the parts. Each is also given as a warning.
+        caveats: The score's, and any about the parts or the distances. Each is also given as a warning.
     """
 
     game: AnyGame
@@ -173,6 +173,11 @@ def comparison_of(
     with naming_overflow(game), fitting_in_memory(f"a sample of {rows:,} agents", needed):
         crowds = sampled_crowds(baseline, population, equilibrium, size, seed, len(score.price))
         parts, caveats = _parts(baseline, population, score, seed)
+    if (rarest := population.weights.min()) * rows < 1:
+        caveats += (
+            f"a policy with the weight {rarest:.1g} may be missing from the sample of {rows:,} "
+            "agents, so the distances may be too small: raise agents",
+        )
     players = Players(game, equilibrium, np.zeros(crowds.actions.shape[1]), max_action=np.inf)
     exact_actions = np.array([players.act(seen.copy()) for seen in crowds.observations])
     distance, stderr = (

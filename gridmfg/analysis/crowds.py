@@ -12,6 +12,7 @@ import numpy as np
 
 from gridmfg.baselines.base import Baseline
 from gridmfg.games.base import AnyGame, Clearing
+from gridmfg.games.from_step import GameFromStep
 from gridmfg.games.simulation import Crowd, Simulation
 from gridmfg.policies import Mixture
 from gridmfg.policies.mixture import Players
@@ -62,7 +63,8 @@ def sampled_crowds(
     columns = [game.observation_names.index(name) for name in game.state_names]
     kept = np.sort(np.random.default_rng(seed).permutation(rows)[:KEPT_AGENTS])
     episodes = (_episode(baseline, population, size, seed) for population in (learned, exact))
-    by_step = []
+    # Rules that draw as they like may have common noise without declaring it.
+    by_step, markets_differ = [], game.has_common_noise or not isinstance(game, GameFromStep)
     for step, ((seen, *actions), (seen_in_equilibrium, *_)) in enumerate(
         zip(*episodes, strict=True)
     ):
@@ -70,7 +72,7 @@ def sampled_crowds(
             # (2 crowds, states, markets, zones, agents in a zone), as sorting is fastest last.
             states = np.stack([seen.T[columns], seen_in_equilibrium.T[columns]])
             states = states.reshape(2, len(columns), *size).swapaxes(-1, -2).copy()
-            distances = _distances(states, game.has_common_noise)
+            distances = _distances(states, markets_differ)
             by_step.append((*distances, _bands(states), *(x[kept] for x in (seen, *actions))))
     return Crowds(*map(np.array, zip(*by_step, strict=True)))
 

@@ -52,7 +52,8 @@ def _title(found: Any, policy_name: str) -> str:
     name = type(found.game).__name__
     if task and (found.game.variant or found.game == registry.game(task)):
         name = registry.titled(task, found.game)
-    measured = "" if np.isnan(gap) else f", whose exploitability is {gap:.1e} of doing nothing's"
+    size = f"{'at most ' * (found.score.exploitability.bound == 'upper')}{gap:.2g}"
+    measured = "" if np.isnan(gap) else f", whose exploitability is {size} of doing nothing's"
     return f"{name}: the equilibrium beside {policy_name}{measured}"
 
 
@@ -70,27 +71,30 @@ def _finish(axes: Axes, found: Any, title: str, label: str) -> None:
     label_time(axes, found.game)
     axes.grid(alpha=0.3)
     if axes.get_legend_handles_labels()[0]:
-        axes.legend(frameon=False, fontsize="small")
+        axes.legend(fontsize="small", edgecolor="none")
 
 
 def _draw_prices(axes: Axes, found: Any) -> None:
     for price, style in ((found.score.price, LEARNED), (found.exact.price, EXACT)):
         axes.plot(_times(found), price.reshape(len(price), -1).mean(axis=1), **style)
     is_mean = found.game.has_common_noise or np.size(found.score.price) > len(found.score.price)
-    title = "The mean price when all play it" if is_mean else "The price when all play it"
+    title = "The mean price" if is_mean else "The price"
     _finish(axes, found, title, _plain(found.game.price_label))
 
 
 def _draw_losses(axes: Axes, found: Any) -> None:
     """As shares, since one gap can be a thousand times the other."""
-    if np.isnan(found.regret_by_step).any():
-        axes.text(
-            0.5, 0.5, "This game cannot split its gaps", ha="center", transform=axes.transAxes
-        )
+    notes = []
     for name, colour in (("exploitability", "tab:blue"), ("regret", "tab:orange")):
-        parts, gap = getattr(found, f"{name}_by_step"), getattr(found.score, name).value
-        shares = 100 * parts / gap if gap else 0 * parts
-        axes.plot(_times(found), shares, color=colour, label=f"{name}: {gap:.2g} in all")
+        parts, gap = getattr(found, f"{name}_by_step"), getattr(found.score, name)
+        if np.isnan(parts).any():
+            notes = ["This game cannot split its gaps"]
+        elif np.abs(parts).sum() >= 2 * gap.value:  # The parts are mostly a grid's own error.
+            notes.append(f"The {name} is too small to split")
+        else:
+            label = f"{name}: {'≤ ' * (gap.bound == 'upper')}{gap.value:.2g} in all"
+            axes.plot(_times(found), 100 * parts / gap.value, color=colour, label=label)
+    axes.text(0.5, 0.5, "\n".join(notes), ha="center", transform=axes.transAxes)
     axes.axhline(0, color="0.5", linewidth=0.5)
     _finish(axes, found, "Loss to the best response", "% of the gap, by step")
 
@@ -103,6 +107,8 @@ def _draw_distance(axes: Axes, found: Any, state: str) -> None:
         _times(found), *band, color="tab:purple", alpha=0.2, lw=0, label="± 2 standard errors"
     )
     axes.set_ylim(bottom=0)
+    if not distance.any():
+        axes.text(0.5, 0.5, "They are the same", ha="center", transform=axes.transAxes)
     _finish(axes, found, "Distance between the crowds", f"Wasserstein distance in {_plain(state)}")
 
 
@@ -134,6 +140,7 @@ def _draw_policies(
         )
         axes.plot(places, exact, "--", marker="x", markersize=3, color=colour)
     axes.set(title=f"The mean action at each {state}", xlabel=state, ylabel=action)
+    axes.locator_params(axis="x", nbins=5)
     axes.legend(handles=handles, frameon=False, fontsize="small", ncols=2)
     axes.grid(alpha=0.3)
 

@@ -36,7 +36,7 @@ def run_trials(jobs: Sequence[Job], folder: Path, tensorboard: bool) -> None:
         name = "run" if len(trials) == 1 else "-".join(map(str, _trial(trial[0]))).replace(":", ".")
         _run_trial(trial, folder, folder / f"{name}.png", tensorboard)
     say(f"Policies and results: {folder}")
-    say(f"Each learner's folder there has a {COMPARISON}: its policy beside the exact one.")
+    say(f"Each learner's folder there has a {COMPARISON}: its policy beside the equilibrium.")
 
 
 def _trial(job: Job) -> tuple[str, str, int]:
@@ -139,4 +139,5 @@ def _draw_comparison(training: Training, path: Path) -> None:
         cause = f"{type(error).__name__}: {error}"
         warnings.warn(f"{job.learner}: it has no {COMPARISON} ({cause})", stacklevel=1)
     else:
-        save_figure(found.plot(job.learner), path)
+        name = job.learner + ("" if job.track == "equilibrium" else f" from the {job.track} track")
+        save_figure(found.plot(name), path)

@@ -75,7 +75,7 @@ def entrants(
             except InputError as error:
                 damaged.append((folder, shown, one_line(error)))
                 continue
-            if reason := _why_on_no_board(run.result):
+            if reason := why_on_no_board(run.result):
                 left_out.append((shown, one_line(reason)))
             else:
                 ranked.append((source, folder, shown, run))
@@ -132,7 +132,7 @@ def fault_of(result: Result) -> str:
     return "has no normalised gap" if result.gap is None else ""
 
 
-def _why_on_no_board(result: Result) -> str:
+def why_on_no_board(result: Result) -> str:
     if result.task not in BUILT_IN:
         return f"is of {result.task:.100}, which is not one of gridmfg's tasks"
     if REGISTRY[result.task].suite is None:

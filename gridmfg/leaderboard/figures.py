@@ -167,7 +167,10 @@ def overview(board: Board) -> Figure:
     for place, (task, panel) in enumerate(zip(board.tasks, panels, strict=False)):
         panel.suptitle(board.label(task))
         draw_curves(panel, board, task, with_label=place % columns == 0)
-    learners = [(entry.name[:40], colour(entry.colour_number)) for entry in drawn(board)]
+    learners = [
+        (x.name[:40] + " (faulty runs left out)" * x.has_lost_runs, colour(x.colour_number))
+        for x in drawn(board)
+    ]
     _legend(figure, learners, YARDSTICKS if board.rule else {"idle": IDLE})
     return figure
 
@@ -190,7 +193,8 @@ def profiles(board: Board) -> Figure:
         learners.append((entry.name[:40] + partly, shade))
     yardstick = "rule" if board.rule else "idle"
     axes.axvline(1, **YARDSTICKS[yardstick])
-    axes.set(title=board.title, ylabel="share of runs with a lower gap")
+    title = ", ".join(filter(None, [board.title, board.coverage(board.tasks)]))
+    axes.set(title=title, ylabel="share of runs with a lower gap")
     axes.grid(alpha=0.3)
     _legend(figure, learners, {yardstick: YARDSTICKS[yardstick]})
     return figure

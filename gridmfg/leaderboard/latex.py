@@ -49,7 +49,7 @@ def _tasks(board: Board) -> str:
         medians = [gap_text(entry.median(task), entry.bound(task)) for task in board.tasks]
         worst = [gap_text(max(each, default=None), bound) for each, bound in gaps]
         found = [list(map(escaped, [_marked(entry), *medians]))]
-        if any(len(each) > 1 for each, _ in gaps):
+        if any(len(each) > 1 for each, _ in gaps) and not entry.has_lost_runs:
             found.append([r"\quad worst seed", *map(escaped, worst)])
         return found
 
@@ -72,7 +72,7 @@ def _pairs(board: Board) -> str:
         "The probability that a run of the row's learner has a lower gap than a run of the "
         "column's, on a task that both play, with its 95% interval."
     )
-    header = ["", *(escaped(entry.name) for entry in entries)]
+    header = [board.coverage(board.tasks), *(escaped(entry.name) for entry in entries)]
     return _tabular(board, about, "l" + "c" * len(entries), header, [("", rows)], small=True)
 
 
@@ -101,6 +101,7 @@ def _tabular(
 
     lines = [
         f"% {board.title}, with {board.steps:,} agent-steps a run.",
+        f"% The tasks: {', '.join(map(board.label, board.tasks))}.",
         f"% {about}",
         rf"{{\{'scriptsize' if small else 'footnotesize'}\setlength{{\tabcolsep}}{{3pt}}%",
         rf"\begin{{tabular}}{{{columns}}}",

@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 from gridmfg.algorithms.tracks import TRACKS
 from gridmfg.errors import InputError
-from gridmfg.leaderboard.entries import fault_of
+from gridmfg.games.registry import REGISTRY
+from gridmfg.leaderboard.entries import fault_of, why_on_no_board
 from gridmfg.leaderboard.jobs import CurvePoint
 from gridmfg.leaderboard.official import official_entrants
 from gridmfg.leaderboard.results import Result, read_run
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
 
 COLUMNS = (
     *("track", "task", "learner", "kind", "seed", "steps", "gap", "variant"),
-    *("bound", "fault", "entry", "official", "parameters", "steps_used", "seconds"),
+    *("board", "bound", "fault", "entry", "official", "parameters", "steps_used", "seconds"),
     *("exploitability", "regret", "social_gap", "cost", "price_error", "run"),
 )
 COUNTS = "variant", "steps_used"
@@ -95,8 +96,9 @@ def load_results(*paths: FilePath, official: bool = False) -> "DataFrame":
                     rows.append(_row(source, folder))
                 except InputError as error:
                     warnings.warn(f"{source.shown(folder)} is left out: {error}", stacklevel=2)
-    if doubtful := sum(bool(row["fault"]) and not math.isnan(row["gap"]) for row in rows):
-        warnings.warn(f"{doubtful} of the runs would not rank: see the column fault", stacklevel=2)
+    if doubtful := sum(bool(row["fault"]) for row in rows):
+        advice = "the other seeds alone would flatter their learner"
+        warnings.warn(f"{doubtful} of the runs have a fault, and {advice}", stacklevel=2)
     types = dict.fromkeys(COUNTS, "Int64") | dict.fromkeys(FIGURES, float)
     return DataFrame(rows, columns=COLUMNS).astype(types)
 
@@ -116,12 +118,17 @@ def _row(source: Source, folder: Path) -> dict[str, Any]:
         **{name: getattr(result, name) for name in COLUMNS if name in Result.model_fields},
         **_figures(result),
         "gap": math.nan if result.gap is None else result.gap,
+        "board": "" if why_on_no_board(result) else _suite(result.task, result.variant),
         "fault": fault_of(result),
         "entry": source.about.name if source.about else result.entry_name,
         "official": False,
         "parameters": json.dumps(result.parameters) if result.parameters else "",
         "run": StoredRun(source.path.absolute(), folder.relative_to(source.root), curve),
     }
+
+
+def _suite(task: str, variant: int | None) -> str | None:
+    return REGISTRY[task].suite if variant is None else "challenge"
 
 
 def _figures(result: Result) -> dict[str, Any]:
@@ -140,4 +147,4 @@ def _official_rows() -> Iterator[dict[str, Any]]:
             inside = Path(run.track, run.task, f"seed-{run.seed}")
             stored = StoredRun(Path(entrant.origin), inside, curve, _is_summary=True)
             own = {TRACKS[run.track]: run.gap, "official": True, "parameters": "", "run": stored}
-            yield run._asdict() | who | own
+            yield run._asdict() | who | own | {"board": _suite(run.task, run.variant)}

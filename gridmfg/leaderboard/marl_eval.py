@@ -31,11 +31,12 @@ def marl_eval_data(board: Board) -> tuple[dict[str, Any], list[str]]:
         for name, each in counts.items()
         if set(each) != {runs}
     ]
+    notes += [f"{x.name} is left out, as it has no rank" for x in board.entries if not x.overall]
     entries = _by_name([entry for entry in ranked if min(counts[entry.name]) >= runs])
     tasks = {
         board.label(task): {
             name: {
-                f"run_{at}": _evaluations(run, board.steps)
+                f"run_{at}": _evaluations(run, board.steps, entry.uses_model)
                 for at, run in enumerate(sorted(entry.runs[task], key=lambda x: x.seed)[:runs])
             }
             for name, entry in entries.items()
@@ -56,10 +57,12 @@ def _by_name(entries: list[Entry]) -> dict[str, Entry]:
     return named
 
 
-def _evaluations(run: RankedRun, budget: int) -> dict[str, Any]:
+def _evaluations(run: RankedRun, budget: int, uses_model: bool) -> dict[str, Any]:
     """Each is of the latest checkpoint, and before the first that of doing nothing."""
     points = [(steps, gap) for _, gap, steps in run.curve[:-1] if steps and not math.isnan(gap)]
-    points.append((run.curve[-1][2] if run.curve else budget, run.gap or 0.0))
+    # Only a learner with the model can have used no steps. Any other's were not counted.
+    used = run.curve[-1][2] if run.curve else 0
+    points.append((used or (0 if uses_model else budget), run.gap or 0.0))
     found: dict[str, Any] = {}
     for at, count in enumerate(np.linspace(0, budget, EVALUATIONS + 1)[1:].round().tolist(), 1):
         gap = next((gap for steps, gap in reversed(points) if steps <= count), 1.0)

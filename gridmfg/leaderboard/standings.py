@@ -30,6 +30,7 @@ class Entry:
     """An entrant on one board. `overall` is None, with a reason, if it has no rank.
 
     `coverage` says over how many of the suite's tasks its headline is, unless that is all.
+    `has_lost_runs` says that some had a fault, so that the figures of the rest may flatter it.
     """
 
     name: str
@@ -43,6 +44,7 @@ class Entry:
     unranked_because: str = ""
     coverage: str = ""
     steps_unknown: bool = False
+    has_lost_runs: bool = False
     is_rule: bool = False
     colour_number: int = 0
 
@@ -72,6 +74,7 @@ class Entry:
             "not verified": not self.verified,
             "provisional": self.provisional,
             "steps unknown": self.steps_unknown,
+            "faulty runs left out": self.has_lost_runs,
         }
         return ", ".join(mark for mark, applies in marks.items() if applies)
 
@@ -264,7 +267,7 @@ def _entry(
         elif run.fault:
             left_out.append((run.folder, run.fault))
             # Its other seeds alone would flatter it.
-            what = run.fault.partition(":")[0]
+            what, entry.has_lost_runs = run.fault.partition(":")[0], True
             which = "a failed run" if what == "failed" else f"a run that {what}"
             entry.unranked_because = f"has {which} on {run.task}"
         elif which_game in seen:

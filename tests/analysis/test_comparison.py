@@ -245,3 +245,8 @@ def test_the_command_writes_a_panel_for_each_state_and_action(command):
     assert Path("out/comparison.png").stat().st_size > 100_000
     wrong = command("compare", "EVCharging-v0", "--policy", "idle.npz", "--out", "other")
     assert (wrong.code, "shape" in wrong.err, Path("other").exists()) == (2, True, False)
+
+
+def test_a_policy_too_rare_for_the_sample_is_a_caveat():
+    with pytest.warns(UserWarning, match="may be missing from the sample of 80 agents"):
+        gridmfg.compare(Heaters(), gridmfg.Mixture([constant(0), constant(1)], [99, 1]), agents=10)

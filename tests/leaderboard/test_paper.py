@@ -13,7 +13,8 @@ from scipy.stats import mannwhitneyu
 import gridmfg
 from gridmfg.leaderboard.bootstrap import probability_of_improvement, profile
 from gridmfg.leaderboard.figures import overview
-from gridmfg.leaderboard.latex import escaped
+from gridmfg.leaderboard.latex import escaped, tables
+from gridmfg.leaderboard.marl_eval import marl_eval_data
 from gridmfg.leaderboard.standings import standings
 
 ROOT = Path(__file__).parents[2]
@@ -36,12 +37,15 @@ def test_a_submission_gives_its_curves_and_policies_and_agrees_with_the_summary(
 
 def test_failed_doubtful_and_damaged_runs_show_as_such(submit):
     submit("a", 0.1, seed=2, variant=2), submit("b", 0.1, score=None, error="it broke")
-    submit("c", 0.1, steps_used=3_000_000), (submit("d", 0.1) / "result.json").write_text("{")
-    with pytest.warns(UserWarning, match="run-03 is left out|1 of the runs would not rank") as said:
+    (
+        submit("c", 0.1, steps_used=3_000_000, parameters={"days": 1}),
+        (submit("d", 0.1) / "result.json").write_text("{"),
+    )
+    with pytest.warns(UserWarning, match="run-03 is left out|2 of the runs have a fault") as said:
         runs = gridmfg.load_results("runs", "runs/run-00").set_index("learner")
     assert (list(runs.index), len(said)) == (["a", "b", "c"], 2)
     assert (runs.variant.a, runs.fault.a, runs.fault.b) == (2, "", "failed: it broke")
-    assert np.isnan(runs.gap.b)
+    assert (np.isnan(runs.gap.b), list(runs.board)) == (True, ["challenge", "core", ""])
     assert runs.run.a.curve().to_numpy().tolist() == [[1, 10, 1], [9, 90, 0.1]]
     with pytest.raises(gridmfg.InputError, match=r"run-00: it has no policy\.npz"):
         runs.run.a.policy()
@@ -87,11 +91,11 @@ def paper(submit, command):
 
 
 def test_the_files_for_a_paper_hold_what_was_chosen_with_its_marks(paper):
-    tables = [Path(f"site/equilibrium-{x}.tex").read_text() for x in ("headline", "tasks", "pairs")]
-    for table in tables:
+    texts = [Path(f"site/equilibrium-{x}.tex").read_text() for x in ("headline", "tasks", "pairs")]
+    for table in texts:
         assert r"{}[a]\_b \& 100\% \textbackslash{}input\{x\}" in table
         assert ("not verified, provisional" in table, "unasked" in table) == (True, False)
-    assert ("2 of 8 tasks" in tables[0], "Charging" in tables[1]) == (True, False)
+    assert ("2 of 8 tasks" in texts[0], "Charging" in texts[1]) == (True, False)
     assert escaped("a--b–c") == "a-{}-b--c"
     assert b"/Type3" not in Path("site/equilibrium-profile.pdf").read_bytes()
     pairs = csv.DictReader(Path("site/pairs.csv").read_text().splitlines())
@@ -109,9 +113,9 @@ def test_the_files_for_a_paper_hold_what_was_chosen_with_its_marks(paper):
 @pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="LaTeX is not installed")
 def test_latex_compiles_the_tables(paper):
-    tables = "".join(rf"\input{{{x.as_posix()}}}\par" for x in Path("site").glob("*.tex"))
+    inputs = "".join(rf"\input{{{x.as_posix()}}}\par" for x in Path("site").glob("*.tex"))
     start = r"\documentclass{article}\usepackage{booktabs}\begin{document}"
-    Path("paper.tex").write_text(rf"{start}{tables}\end{{document}}")
+    Path("paper.tex").write_text(rf"{start}{inputs}\end{{document}}")
     done = subprocess.run(
         ["pdflatex", "-halt-on-error", "paper.tex"], capture_output=True, input=b""
     )
@@ -135,3 +139,18 @@ def test_curves_run_over_agent_steps_and_a_learner_without_any_is_apart():
     (board, *_) = standings(official=True, tasks=["Prosumer-v0"], learners=["ppo,fp"]).boards
     ends = {x.get_xlabel(): x.lines[-1].get_xdata()[-1] for x in overview(board).axes}
     assert ends["iterations"] < 10_000 < 1_900_000 < ends["agent-steps"] <= 2_000_000
+
+
+def test_a_failed_seed_and_uncounted_steps_do_not_flatter(submit):
+    (
+        submit("lucky", 1e-4),
+        submit("lucky", 1e-4, seed=1),
+        submit("lucky", 1, seed=2, score=None, error="x"),
+    )
+    (submit("uncounted", 0.02) / "curve.csv").write_text("iteration,steps,gap\n1,0,0.9\n2,0,0.02\n")
+    (board,) = standings(Path("runs")).boards
+    assert "faulty runs left out" in tables(board)["tasks"]
+    assert "worst seed" not in tables(board)["tasks"]
+    assert "faulty" in str([x.get_text() for x in overview(board).legends[0].get_texts()])
+    run = marl_eval_data(board)[0]["gridmfg-equilibrium"]["DSM-v0"]["uncounted"]["run_0"]
+    assert (run["step_19"]["gap"], run["step_20"]["gap"]) == ([1], [0.02])
