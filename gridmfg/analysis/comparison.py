@@ -47,7 +47,7 @@ class Comparison:
         wasserstein: For each of `game.state_names`, (steps,) in the state's unit: the distance W1
             from the equilibrium's crowd, within each zone. It is a mean over zones and markets.
         wasserstein_stderr: Likewise, its standard error.
-        caveats: The score's, and any about the parts or the distances. Each is also given as a warning.
+        caveats: The score's, and any about the parts or the distances. Each is also a warning.
     """
 
     game: AnyGame

@@ -180,6 +180,8 @@ class Baseline(ABC):
     """How far its best responses may be from the best, as a share of the idle policy's gap."""
     has_one_equilibrium = False
     """If that is not known, `score` says when a policy is another equilibrium."""
+    players_model: Any = None
+    """For N players, the matrices of a built-in game that is linear-quadratic."""
 
     def __init__(self, game: Any) -> None:
         self.game = game

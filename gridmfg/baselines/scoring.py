@@ -1,9 +1,12 @@
 """The distance of any policy from the answer, in any game."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Literal
+
+import numpy as np
 
 from gridmfg.baselines.admission import admitted, remarks_on_discounting
 from gridmfg.baselines.base import Baseline, Estimate, Measurement
@@ -13,9 +16,21 @@ from gridmfg.baselines.plausibility import (
     doubts_about_best_response,
     doubts_about_uniqueness,
 )
+from gridmfg.baselines.players.measuring import Measurer
+from gridmfg.baselines.players.model import LinearQuadratic
+from gridmfg.baselines.players.profiles import AnyProfile, Profile, checked_players
 from gridmfg.baselines.sensitivity import doubts_about_chaos
-from gridmfg.baselines.solving import baseline_of, caveats_of, solution_of, warn_of
-from gridmfg.errors import whole_number
+from gridmfg.baselines.solving import (
+    baseline_of,
+    caveats_of,
+    digest_of_rules,
+    doubts_about_clipping,
+    players_model_of,
+    players_solution,
+    solution_of,
+    warn_of,
+)
+from gridmfg.errors import InputError, whole_number
 from gridmfg.games.base import AnyGame
 from gridmfg.games.registry import as_game
 from gridmfg.policies import AnyPolicy, Mixture, as_mixture, idle_in
@@ -65,6 +80,7 @@ class Score:
         price: (steps,) or (steps, buses), the expected price when all play the policy.
         caveats: Sentences that say why the figures may be wrong; empty if they can be trusted.
             Each is also given as a warning.
+        by_player: With `players`, each one's exploitability, of which `exploitability` is the mean.
     """
 
     exploitability: Gap
@@ -75,19 +91,25 @@ class Score:
     price_error: float
     price: Array = field(repr=False, compare=False)
     caveats: tuple[str, ...] = ()
+    by_player: tuple[Gap, ...] = field(default=(), repr=False)
 
     def _repr_html_(self) -> str:
         return html_table(SCORE_HEADER, score_rows(self), self.caveats)
 
 
-def score(game: AnyGame | str, policy: AnyPolicy, seed: int = 0) -> Score:
-    """Score a policy in the limit of infinitely many agents.
+def score(
+    game: AnyGame | str, policy: AnyProfile, seed: int = 0, players: int | None = None
+) -> Score:
+    """Score a policy in the limit of infinitely many agents, or a profile of N players.
 
     Args:
         game: A game or an id.
         policy: A callable from observations (n, d) to actions (n, k), deterministic or random;
             a `Recurrent`; a `Mixture`; or an SB3 model or a torch module, as `as_policy` takes it.
         seed: Fixes what the scorer samples. A random policy's own draws are not its to fix.
+        players: Score the game of this many, who each move the price. `policy` may then also be a
+            list with one for each player, or a dict by PettingZoo's names. The gaps are exact for
+            affine policies in a linear-quadratic game, and otherwise lower bounds.
 
     Costs add up without discounting, so a model that trained with `gamma` below 1 is warned of.
 
@@ -99,8 +121,18 @@ def score(game: AnyGame | str, policy: AnyPolicy, seed: int = 0) -> Score:
         1.0
     """
     metering.count(metering.GIVEN_MODEL)
-    game, population = as_game(game), as_mixture(policy)
-    found = quiet_score(game, population, whole_number("seed", seed, minimum=0))
+    game, seed = as_game(game), whole_number("seed", seed, minimum=0)
+    if players is not None:
+        profile = Profile.of(game, policy, checked_players(game, players))
+        found, population = _score_of_players(game, profile, seed), Mixture(profile.members)
+    elif isinstance(policy, list | tuple | Mapping):
+        raise InputError(
+            "a list or a dict of policies is a profile, which needs players=N. "
+            "For infinitely many agents who each draw one of them, give a gridmfg.Mixture"
+        )
+    else:
+        population = as_mixture(policy)  # type: ignore[arg-type]
+        found = quiet_score(game, population, seed)
     warn_of(found.caveats + remarks_on_discounting(game, population))
     return found
 
@@ -124,6 +156,46 @@ def quiet_score(game: AnyGame, policy: AnyPolicy, seed: int) -> Score:
             *(() if baseline.has_one_equilibrium else doubts_about_uniqueness(measured, unit)),
         )
     return replace(found, caveats=of_game + of_policy + of_figures)
+
+
+def _score_of_players(game: AnyGame, profile: Profile, seed: int) -> Score:
+    players, model, caveats = len(profile.plays), players_model_of(game), profile.caveats
+    with naming_overflow(game):
+        measurer = Measurer(game, model, profile, seed)
+        gaps, regret, market = measurer.exploitability(), measurer.regret(), measurer.market()
+        check_finite(gaps.mean, market.cost, market.price)
+        unit, unit_of_regret, idle_cost = _idle_players(game, model, players, digest_of_rules(game))
+    if model is not None:
+        caveats += doubts_about_clipping(
+            game, players_solution(game, players, "nash").largest_action
+        )
+    floor = ROUNDING * abs(idle_cost)
+
+    def gap(estimate: Estimate, clipping_loss: float) -> Gap:
+        found = _gap(estimate, unit, clipping_loss, floor)
+        return found if gaps.clipping_losses is not None else replace(found, bound="lower")
+
+    losses = np.array(gaps.clipping_losses or [0.0] * len(gaps.gaps))
+    by_kind = np.array([gap(*each) for each in zip(gaps.gaps, losses, strict=True)])
+    return Score(
+        gap(gaps.mean, losses[gaps.kinds].mean()),
+        _gap(regret, unit_of_regret, 0.0, floor),
+        _gap(None, None, 0.0, floor),
+        *market.cost,
+        market.price_error,
+        read_only(market.price),
+        caveats,
+        tuple(by_kind[gaps.kinds].tolist()),
+    )
+
+
+@lru_cache(maxsize=16)
+def _idle_players(
+    game: AnyGame, model: LinearQuadratic | None, players: int, digest: bytes | None
+) -> tuple[Estimate, Estimate | None, float]:
+    """The exploitability, the regret and the cost. `digest` only tells the entries apart."""
+    idling = Measurer(game, model, Profile.of(game, idle_in(game), players), seed=0)
+    return idling.exploitability().mean, idling.regret(), idling.market().cost.value
 
 
 def rough_score(game: AnyGame, policy: AnyPolicy) -> Score:

@@ -9,6 +9,9 @@ from typing import Any
 from gridmfg.baselines.admission import admitted
 from gridmfg.baselines.base import Baseline, Solution
 from gridmfg.baselines.overflow import check_finite, naming_overflow
+from gridmfg.baselines.players import equilibrium
+from gridmfg.baselines.players.model import LinearQuadratic
+from gridmfg.baselines.players.profiles import checked_players
 from gridmfg.errors import InputError
 from gridmfg.games.base import AnyGame
 from gridmfg.games.digest import digest_of_play
@@ -19,19 +22,47 @@ from gridmfg.policies.tables import TablePolicy
 from gridmfg.support import metering
 
 
-def solve(game: AnyGame | str, concept: str = "nash") -> Solution:
+def solve(game: AnyGame | str, concept: str = "nash", players: int | None = None) -> Solution:
     """The exact solution of the discrete-time game that the environments step.
 
     Args:
         game: A game or an id.
         concept: "nash" for the equilibrium, or another of `game.concepts` for an optimum.
+        players: For the symmetric Markov-perfect equilibrium of this many, in place of infinitely
+            many. The game must be linear-quadratic, with `public_means=True`. Their cartel's
+            optimum is "planner" in EV charging, and "aggregator" in DSM.
 
     Examples:
         >>> gridmfg.solve("PriceFormation-v0").price.shape
         (48,)
     """
     metering.count(metering.GIVEN_MODEL)
-    return checked_solution(as_game(game), concept)
+    if players is None:
+        return checked_solution(as_game(game), concept)
+    game = as_game(game)
+    found = players_solution(game, checked_players(game, players), concept)
+    if not getattr(game, "public_means", False):
+        raise InputError(
+            "N players' equilibrium depends on the means of their states, which this game does not "
+            "show them: make it with public_means=True"
+        )
+    warn_of(doubts_about_clipping(game, found.largest_action))
+    return found
+
+
+def players_model_of(game: AnyGame) -> LinearQuadratic | None:
+    return baseline_of(game).players_model if baseline_name(game) else None
+
+
+def players_solution(game: AnyGame, players: int, concept: str) -> Solution:
+    """Its policy is for the game with public means."""
+    if (model := players_model_of(game)) is None:
+        raise InputError(
+            "this game has no known solution for N players: only PriceFormation-v0 without limits, "
+            "EVCharging-v0, DSM-v0 and DSMPricing-v0 have. score with players still gives a bound"
+        )
+    with naming_overflow(game):
+        return equilibrium.solution(model, players, concept)
 
 
 def checked_solution(game: AnyGame, concept: str) -> Solution:
@@ -95,18 +126,21 @@ def solution_of(game: AnyGame, concept: str) -> Solution:
 
 def caveats_of(game: AnyGame, solution: Solution) -> tuple[str, ...]:
     """Why the solution, and any gap that is measured from it, may not be the game's."""
-    baseline, caveats = baseline_of(game), []
+    baseline = baseline_of(game)
     with naming_overflow(game):
         size = baseline.largest_action(solution)
-    if caveat := baseline.caveat():
-        caveats.append(caveat)
-    if size > game.max_action:
-        caveats.append(
-            f"the exact actions reach {size:.3g}, but environments clip them at "
-            f"max_action={game.max_action:g}, so the solution and the gaps are those of the game "
-            "without that bound: raise max_action"
-        )
-    return tuple(caveats)
+    return (*filter(None, [baseline.caveat()]), *doubts_about_clipping(game, size))
+
+
+def doubts_about_clipping(game: AnyGame, size: float) -> tuple[str, ...]:
+    """`size` is that of the exact actions."""
+    if size <= game.max_action:
+        return ()
+    return (
+        f"the exact actions reach {size:.3g}, but environments clip them at "
+        f"max_action={game.max_action:g}, so the solution and the gaps are those of the game "
+        "without that bound: raise max_action",
+    )
 
 
 def warn_of(caveats: tuple[str, ...], stacklevel: int = 3) -> None:
@@ -116,11 +150,13 @@ def warn_of(caveats: tuple[str, ...], stacklevel: int = 3) -> None:
 
 
 def baseline_of(game: AnyGame) -> Baseline:
-    """The game's ground truth, made once for each set of parameters.
+    """The game's ground truth, made once for each set of parameters."""
+    return cached_baseline(game, digest_of_rules(game))
 
-    A user's rules may also read a dict, a global or a file, so they are known by what they do.
-    """
-    return cached_baseline(game, None if is_built_in(game) else digest_of_play(game))
+
+def digest_of_rules(game: AnyGame) -> bytes | None:
+    """A user's rules may also read a global or a file, so they are known by what they do."""
+    return None if is_built_in(game) else digest_of_play(game)
 
 
 @lru_cache(maxsize=16)

@@ -74,13 +74,13 @@ class EvCharging(StorageGame):
         terminal_cost: The final cost is half of this times the square of that distance.
         volatility: The standard deviation that an hour adds to a charge.
         initial_mean, initial_std: Of the normal distribution of first charges.
+        public_means: Cars also observe `mean_charge`, which a few players need.
 
     `price_slope`, `driving` and `target_charge` are a number, or one for each step.
     """
 
     price_label, action_label = "price, $/kWh", "charging, kW"
     _action_scale = 3.0
-    observation_names = ("time", "charge", "target_charge", "base_price", "last_price")
     _step_class = ChargingStep
 
     base_price: Series = Field(default_factory=lambda: price_from_demand(CAISO_NET_LOAD))
@@ -95,6 +95,7 @@ class EvCharging(StorageGame):
     initial_mean: Number = 2.0
     initial_std: NonNegative = 0.5
     max_action: Positive = 10.0
+    public_means: bool = False
 
     def __post_init__(self) -> None:
         for name, usual in (("driving", usual_driving), ("target_charge", usual_target)):
@@ -114,6 +115,11 @@ class EvCharging(StorageGame):
         cars = dict.fromkeys(["driving", "volatility", "initial_mean", "initial_std"], DOUBLING)
         scaled = draw.scaled(self, **costs, **cars, tracking_cost=(0.5, 1.1))
         return scaled | {"base_price": draw.day(self.base_price)}
+
+    @cached_property
+    def observation_names(self) -> tuple[str, ...]:
+        public = ("mean_charge",) if self.public_means else ()
+        return "time", "charge", "target_charge", "base_price", "last_price", *public
 
     @cached_property
     def steps(self) -> int:
@@ -161,7 +167,8 @@ class EvCharging(StorageGame):
         target = 1 + np.abs(self.targets).max()
         price = 1 + np.abs(self.base_price).max() + self.slopes.max() * self.max_action
         charge = self.initial_mean - reach, self.initial_mean + reach
-        return (0, 1), charge, (-target, target), (-price, price), (-price, price)
+        prices = [(-price, price)] * 2
+        return (0, 1), charge, (-target, target), *prices, *[charge] * self.public_means
 
     def parameters_for_demand(self, demand: Array) -> dict[str, Any]:
         return {"base_price": price_from_demand(demand)}

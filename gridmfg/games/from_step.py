@@ -65,6 +65,11 @@ class GameFromStep(Game[AgentsT, MarketT, ClearingT]):
         return rules.next_market(step, market, clearing, common)
 
 
+def with_column(seen: Array, shared: Array, shape: tuple[int, ...]) -> Array:
+    """Observations (markets * agents, d), and after them what each market's agents share."""
+    return np.column_stack([seen, np.broadcast_to(shared.astype(np.float32), shape).ravel()])
+
+
 def pure_step(game: Any) -> Any:
     """The game's `PureStep` on NumPy's arrays, which is made once."""
     if "_pure_step" not in vars(game):

@@ -55,11 +55,11 @@ class PriceFormation(StorageGame):
         initial_charge: The ends of the uniform distribution of first charges.
         bounded: Rates are clipped so that charge stays in [0, 1].
         max_action: Bids are clipped at this size.
+        public_means: Agents also observe `mean_charge`, which a few players need.
     """
 
     action_label = "bid"
     _action_scale = 5.0
-    observation_names = ("time", "charge", "supply", "last_price")
     _step_class = BiddingStep
 
     supply: Series = Field(default_factory=lambda: supply_from_demand(GB_DEMAND))
@@ -73,6 +73,7 @@ class PriceFormation(StorageGame):
     initial_charge: tuple[Number, Number] = (0.1, 0.5)
     bounded: bool = False
     max_action: Positive = 10.0
+    public_means: bool = False
 
     @field_validator("initial_charge", mode="before")
     @classmethod
@@ -108,6 +109,11 @@ class PriceFormation(StorageGame):
                 f"the fleet cannot absorb this supply: its mean charge would be "
                 f"{self.mean_charge[step]:.3g} after {step} steps, and must stay between 0 and 1"
             )
+
+    @cached_property
+    def observation_names(self) -> tuple[str, ...]:
+        public = ("mean_charge",) if self.public_means else ()
+        return "time", "charge", "supply", "last_price", *public
 
     @cached_property
     def steps(self) -> int:
@@ -160,6 +166,10 @@ class PriceFormation(StorageGame):
         fill_rates(self._auction_terms, charge, actions, price, rate)
         return rate
 
+    def mean_rate(self, step: Any, clearing: Auction) -> Any:
+        """Infinitely many agents take up all of the supply."""
+        return self.supply[step]
+
     def scheduled(self, step: Any) -> tuple[Any, ...]:
         return (self.supply[step],)
 
@@ -188,7 +198,7 @@ class PriceFormation(StorageGame):
         reach = self.horizon * fastest + NOISE_REACH * self.terms.noise * self.steps**0.5
         low, high = self.initial_charge
         charge = (0, 1) if self.bounded else (low - reach, high + reach)
-        return (0, 1), charge, (-supply, supply), (-price, price)
+        return (0, 1), charge, (-supply, supply), (-price, price), *[charge] * self.public_means
 
     def parameters_for_demand(self, demand: Array) -> dict[str, Any]:
         return {"supply": supply_from_demand(demand)}

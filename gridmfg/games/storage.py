@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gridmfg.games.base import Column, Settlement
-from gridmfg.games.from_step import GameFromStep, Rng
+from gridmfg.games.from_step import GameFromStep, Rng, pure_step, with_column
 from gridmfg.games.storage_step import Auction
 from gridmfg.support.arrays import Array
 from gridmfg.support.draws import normal
@@ -37,8 +37,13 @@ def expected_charge(terms: Terms, charge: Any, rate: Any, drain: Any) -> Any:
 
 
 class StorageGame(GameFromStep[Array, Array, Auction]):
-    """An agent's state is its charge. A market's is its last price."""
+    """An agent's state is its charge. A market's is its last price.
 
+    With `public_means`, a market has the mean charge as a second column.
+    """
+
+    public_means: bool = False
+    _later_parameters = ("public_means",)
     info_keys: tuple[str, ...] = "price", "rate"
 
     @property
@@ -70,6 +75,9 @@ class StorageGame(GameFromStep[Array, Array, Auction]):
     def step_cost(self, step: int, charge: Any, rate: Any, price: Any) -> Any:
         return running_cost(self.terms, charge, rate, price, self.targets[step])
 
+    def mean_rate(self, step: Any, clearing: Auction) -> Any:
+        return clearing.mean_action
+
     def expected_next(self, step: int, charge: Any, rate: Any) -> Any:
         return expected_charge(self.terms, charge, rate, self.drain[step])
 
@@ -85,7 +93,9 @@ class StorageGame(GameFromStep[Array, Array, Auction]):
         scheduled = self.scheduled(step % self.steps)
         seen = np.empty((agents.size, len(scheduled) + 3), np.float32)
         _observe(step / self.steps, agents, scheduled, market, seen)
-        return seen
+        if not self.public_means:
+            return seen
+        return with_column(seen, market[:, 1:], agents.shape)
 
     def settle(
         self, step: int, agents: Array, market: Array, actions: Array, clearing: Auction, rng: Rng
@@ -99,7 +109,12 @@ class StorageGame(GameFromStep[Array, Array, Auction]):
         return Settlement(moved, reward, {"price": price, "rate": rate})
 
     def next_market(self, step: int, market: Array, clearing: Auction, rng: Rng) -> Any:
+        if self.public_means:
+            return super().next_market(step, market, clearing, rng)
         return clearing.price
+
+    def with_sample_means(self, step: int, market: Array, agents: Array) -> Any:
+        return pure_step(self).with_sample_means(market, agents) if self.public_means else market
 
     def final_cost(self, agents: Array) -> Array:
         return self.terms.terminal / 2 * (agents - self.terms.final_target) ** 2

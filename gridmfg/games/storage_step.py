@@ -42,8 +42,33 @@ class StorageStep(OneStateStep):
     """The state is a charge. By default an action is the rate of charging."""
 
     def columns(self, state: State) -> list[Any]:
-        game, (step, charge, last_price) = self.game, state
-        return [step / game.steps, charge, *game.scheduled(step % game.steps), last_price]
+        game, (step, charge, market) = self.game, state
+        shared = [market[:, at : at + 1] for at in range(1 + game.public_means)]
+        return [step / game.steps, charge, *game.scheduled(step % game.steps), *shared]
+
+    def first_market(self, markets: int, common: Draws) -> AnyArray:
+        last_price = super().first_market(markets, common)
+        if not self.game.public_means:
+            return last_price
+        usual = self.first_agents((1, 1), {"first state": self.at_start.own["first state"].usual})
+        return self._with_mean(last_price, usual)
+
+    def next_market(
+        self, step: Any, market: AnyArray, clearing: Auction, common: Draws
+    ) -> AnyArray:
+        if not self.game.public_means:
+            return clearing.price
+        mean = self.game.expected_next(step, market[:, 1:], self.game.mean_rate(step, clearing))
+        return self._with_mean(clearing.price, mean)
+
+    def with_sample_means(self, market: AnyArray, agents: AnyArray) -> AnyArray:
+        return (
+            self._with_mean(market[:, :1], self.mean(agents)) if self.game.public_means else market
+        )
+
+    def _with_mean(self, last_price: AnyArray, mean_charge: AnyArray) -> AnyArray:
+        columns = self.xp.broadcast_arrays(last_price, self.xp.asarray(mean_charge))
+        return self.xp.concat(list(columns), axis=1)
 
     def rate(self, charge: AnyArray, actions: AnyArray, price: AnyArray) -> AnyArray:
         return actions

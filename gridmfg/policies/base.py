@@ -115,6 +115,12 @@ class Player:
         checked = checked_actions(actions, shape, self.max_action, "the policy's output")
         return checked.reshape(rows, *axis_of_actions(self.actions))
 
+    def copy(self) -> "Player":
+        """It goes on from the same memory, and leaves this one alone."""
+        other = Player(self.policy, self.max_action, self.actions)
+        other.memory = None if self.memory is None else self.memory.copy()
+        return other
+
     def continue_with(self, rows: Array) -> None:
         """From now on these rows play. An agent who is named twice becomes two with one past."""
         if self.memory is not None:

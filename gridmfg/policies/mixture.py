@@ -1,5 +1,6 @@
 """A population whose agents play different policies, and `as_policy`, which may give one."""
 
+import copy
 from collections.abc import Iterable
 from typing import Any, TypeAlias
 
@@ -112,6 +113,11 @@ class Players:
             return self._players[0].act(observations)
         groups = zip(self._players, self._rows, strict=True)
         return np.concatenate([each.act(observations[rows]) for each, rows in groups])[self._order]
+
+    def copy(self) -> "Players":
+        other = copy.copy(self)
+        other._players = [player.copy() for player in self._players]
+        return other
 
 
 def _shares(weights: Iterable[float] | None, count: int) -> Array:

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from gridmfg.baselines.dsm.players import best_deviation
+from gridmfg.baselines.dsm.players import gain_against_the_limit
+from gridmfg.baselines.scoring import score
 from gridmfg.baselines.solving import solve
 from gridmfg.games.dsm.game import DemandResponse
 from gridmfg.games.simulation import Simulation
@@ -79,8 +80,13 @@ def _cost_table() -> Table:
 
 def _deviation_table() -> Table:
     game = SCENARIOS["both"]
+    policy = solve(game).policy
     rows = [
-        [str(players), *(best_deviation(game, players, sample).gain for sample in (False, True))]
+        [
+            str(players),
+            gain_against_the_limit(game, players),
+            score(game, policy, players=players).exploitability.value,
+        ]
         for players in PLAYERS
     ]
     header = ["players", "acting on the limit's means", "acting on their own means"]

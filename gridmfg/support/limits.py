@@ -24,6 +24,8 @@ LIMITS = {
     "types of home": 50_000,
     "agents": 100_000_000,
     "PettingZoo players": 1_000_000,
+    "players whose gaps are sampled": 10_000,
+    "different policies in a profile": 128,
 }
 USABLE_SHARE = 0.75
 """Of the machine's memory."""

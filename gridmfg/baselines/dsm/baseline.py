@@ -12,6 +12,8 @@ from gridmfg.baselines.dsm.estimation import Estimator
 from gridmfg.baselines.dsm.factors import rare_demand
 from gridmfg.baselines.dsm.fitting import crowd_table
 from gridmfg.baselines.dsm.homes import Bound
+from gridmfg.baselines.dsm.players import players_model
+from gridmfg.baselines.players.model import LinearQuadratic
 from gridmfg.games.dsm.game import DemandResponse
 from gridmfg.games.simulation import Crowd, KnownCrowd
 from gridmfg.policies import AnyPolicy, Mixture, as_mixture, idle
@@ -34,6 +36,10 @@ class DemandResponseBaseline(Baseline):
     @cached_property
     def optima(self) -> dict[str, Optimum]:
         return {concept: self.model.optimum(concept) for concept in self.game.concepts}
+
+    @cached_property
+    def players_model(self) -> LinearQuadratic:  # type: ignore[override]
+        return players_model(self.model)
 
     def solve(self, concept: str) -> Solution:
         if concept not in self._solutions:

@@ -51,6 +51,7 @@ def _read_off(game: DemandResponse, policy: Policy) -> Array:
         points = (typical + NUDGE * np.eye(5)[:, 1:]).astype(np.float32)
         columns: dict[str, Any] = dict(zip(VARIABLES, points.T, strict=True))
         columns |= {"time": step / game.steps, "expected_demand": demand, "activation_left": lefts}
+        columns["common_demand"] = columns["mean_demand"]  # They are one in an infinite crowd.
         seen = np.stack(
             np.broadcast_arrays(*map(columns.__getitem__, game.observation_names)), axis=-1
         )

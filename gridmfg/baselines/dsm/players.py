@@ -1,91 +1,64 @@
-"""What one of N players gains by leaving the mean-field equilibrium (Proposition 4.1).
+"""The demand-side contract among N flexible homes."""
 
-The others keep to it. The one who leaves knows its own effect on the price, the penalty and the
-others' observations, and sees all of the present. Its problem is linear-quadratic, so the gain is
-exact; a player that sees only its observation can gain no more.
-"""
-
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from gridmfg.baselines.dsm.affine import AffineModel
-from gridmfg.baselines.dsm.exact import mean_square
-from gridmfg.baselines.forms import quadratic_form
-from gridmfg.errors import whole_number
+from gridmfg.baselines.players.exact import outcome
+from gridmfg.baselines.players.joint import Joint
+from gridmfg.baselines.players.model import LinearQuadratic, Step
 from gridmfg.games.dsm.game import DemandResponse
-from gridmfg.games.dsm.rules import Homes, Market
-from gridmfg.support.arrays import Array
-
-# The state, then the player's action. OTHERS_ are the others' means; LIMIT_, an infinite crowd's.
-ONE, DEMAND, BACKLOG, OTHERS_DEMAND, OTHERS_BACKLOG, LIMIT_DEMAND, LIMIT_BACKLOG, ACTION = range(8)
-UNIT = np.eye(8)
-DEMANDS = [DEMAND, OTHERS_DEMAND, LIMIT_DEMAND]
+from gridmfg.games.dsm.rules import Homes, Market, next_backlog
 
 
-class Deviation(NamedTuple):
-    """`table` (steps, duration + 1, 7) is the best action's coefficients on the state."""
+def players_model(model: AffineModel) -> LinearQuadratic:
+    game, trend = model.game, model.trend.reshape(-1, 1, 1)
 
-    gain: float
-    table: Array
+    def rules(x: Any) -> Step:
+        market = Market(x.common_demand, model.left, x.mean_demand, x.mean_backlog)
+        tariff = game.tariff(model.step, market, x.mean_action)
+        cost = game.running_cost(model.step, x.demand, x.backlog, x.action, tariff)
+        # A standard home's demand varies as a flexible one's, but does not move the price.
+        standard = game.standard_cost(x.demand, 0 * x.demand)
+        standard = standard + game.dt * x.common_demand * tariff.price
+        social = cost + game.standard_share * (standard - cost)
+        own = trend * x.demand, next_backlog(game.dt, x.backlog, x.action)
+        return Step(cost, social, tariff.price, own, [trend * x.common_demand])
 
-
-def best_deviation(game: DemandResponse, players: int, sample_means: bool = True) -> Deviation:
-    """With `sample_means` players observe their own means, as in the environments; without, they
-    act on the infinite crowd's, as in the paper's (4.13).
-    """
-    share = 1 / whole_number("players", players, minimum=2)
-    model = AffineModel(game)
-    nash = model.optimum("nash").table
-    own, others, limit = UNIT[1:3], UNIT[3:5], UNIT[5:7]
-    means = share * own + (1 - share) * others
-    seen = means if sample_means else limit
-    own_action = nash @ np.vstack([UNIT[ONE], own, seen])
-    others_action = nash @ np.vstack([UNIT[ONE], others, seen])
-
-    motion = np.tile(UNIT[:ACTION], (*nash.shape[:2], 1, 1))
-    motion[..., DEMANDS, DEMANDS] = model.trend.reshape(-1, 1, 1)
-    motion[..., BACKLOG, ACTION] = game.dt
-    motion[..., OTHERS_BACKLOG, :] += game.dt * others_action
-    motion[..., LIMIT_BACKLOG, :] += game.dt * nash @ np.vstack([UNIT[ONE], limit, limit])
-
-    def running_cost(*variables: Array) -> Array:
-        state = np.stack([np.ones_like(variables[0]), *variables])
-        market = Market(state[LIMIT_DEMAND], model.left, *means @ state)
-        mean_action = share * state[ACTION] + (1 - share) * others_action @ state
-        tariff = game.tariff(model.step, market, mean_action)
-        home = state[DEMAND], state[BACKLOG], state[ACTION]
-        return np.asarray(game.running_cost(model.step, *home, tariff))
-
-    best, curvature = _riccati(model, quadratic_form(running_cost, 7), motion)
-    kept_to = motion[..., :ACTION] + motion[..., ACTION:] * own_action[..., np.newaxis, :ACTION]
-    first = np.array([1, *[game.demand[0], game.initial_backlog] * 3])
-    moments = model.propagate(first, kept_to, _growth(model, players))
-    return Deviation(
-        float(mean_square(own_action[..., :ACTION] - best, moments, curvature).sum()), best
+    return LinearQuadratic(
+        game=replace(game, public_means=True),
+        own=("demand", "backlog"),
+        shared=("common_demand",),
+        rules=rules,
+        final_cost=lambda demand, backlog: game.final_cost(Homes(demand, backlog)),
+        first_own=(game.demand[0], game.initial_backlog),
+        first_shared=(game.demand[0],),
+        social_share=1 - game.standard_share,
+        growing=("demand", "common_demand"),
+        common_growth=model.common_growth,
+        own_growth=model.own_growth,
+        mode="activation_left",
+        transition=model.expected_next(np.eye(game.duration + 1)),
+        cartel="aggregator",
     )
 
 
-def _riccati(model: AffineModel, cost: Array, motion: Array) -> tuple[Array, Array]:
-    """The best action's table, and the cost (steps, duration + 1) of a squared error in it.
+def gain_against_the_limit(game: DemandResponse, players: int) -> float:
+    """What one player gains if the others act on an infinite crowd's means: the paper's (4.13).
 
-    Noise scales only products of demands, which no action changes, so it is left out.
+    No environment shows those means to N players, so the limit's backlog is one more variable.
     """
-    final = quadratic_form(lambda *state: model.game.final_cost(Homes(*state[:2])), 6)
-    value = np.broadcast_to(final, (cost.shape[1], ACTION, ACTION))
-    best, curvature = np.empty((*cost.shape[:2], ACTION)), np.empty(cost.shape[:2])
-    for step in reversed(range(len(cost))):
-        total = cost[step] + motion[step].mT @ model.expected_next(value) @ motion[step]
-        curvature[step] = total[:, ACTION, ACTION]
-        best[step] = -total[:, ACTION, :ACTION] / total[:, ACTION, ACTION:]
-        value = total[:, :ACTION, :ACTION] + total[:, :ACTION, ACTION:] * best[step][:, np.newaxis]
-    return best, curvature
+    affine = AffineModel(game)
+    nash, usual = affine.optimum("nash").table, players_model(affine)
 
+    def rules(x: Any) -> Step:
+        limit = np.stack([np.ones_like(x.demand), *[x.common_demand, x.limit_backlog] * 2])
+        later = next_backlog(game.dt, x.limit_backlog, nash @ limit)
+        return (step := usual.rules(x))._replace(shared=[*step.shared, later])
 
-def _growth(model: AffineModel, players: int) -> Array:
-    growth = np.ones((model.game.steps, ACTION, ACTION))
-    growth[:, np.c_[DEMANDS], DEMANDS] = model.common_growth
-    growth[:, DEMAND, DEMAND] *= model.own_growth
-    mean_factor_squared = 1 + (model.own_growth ** np.arange(len(growth) + 1) - 1) / (players - 1)
-    growth[:, OTHERS_DEMAND, OTHERS_DEMAND] *= mean_factor_squared[1:] / mean_factor_squared[:-1]
-    return growth
+    shared = {"common_demand": game.demand[0], "limit_backlog": game.initial_backlog}
+    model = replace(usual, rules=rules, shared=tuple(shared), first_shared=list(shared.values()))
+    joint = Joint(model, [np.insert(nash, [3, 3], 0, axis=-1)], [players])
+    return float(outcome(joint, dict(enumerate(joint.deviations([0])))).gaps[0])

@@ -115,10 +115,13 @@ class StorageBaseline(Baseline):
         sampling = Sampling(SAMPLE_SIZES[-1], np.random.default_rng(seed))
         flow = partial(fleet_flow, self.game, self.first_nodes, population, sampling)
 
-        def losses_at(price: Array) -> Array:
-            return mean_of_plays(lambda: self.losses(flow(price), price))
+        def own_market() -> Array:
+            return np.array([(together := flow()).price, together.means(together.actions)])
 
-        return losses_at(mean_of_plays(lambda: flow().price)), losses_at(self.price)
+        def losses_at(price: Array, mean_action: Array) -> Array:
+            return mean_of_plays(lambda: self.losses(flow(price, None, mean_action), price))
+
+        return losses_at(*mean_of_plays(own_market)), losses_at(self.price, self._usual_action)
 
     def best_response(self, population: AnyPolicy, concept: str = "nash") -> Response:
         return PriceBelief(self.flow(as_mixture(population)).price, self.respond)
@@ -131,10 +134,14 @@ class StorageBaseline(Baseline):
     def _clipping_of_optima(self) -> tuple[float, float]:
         return self.clipping_loss(self.price), self.clipping_loss(self.planner_price)
 
+    @cached_property
+    def _usual_action(self) -> Array:
+        return self.solve("nash").mean_action
+
     def _play(self, population: Mixture, sampling: Sampling) -> _Play:
         flow = partial(fleet_flow, self.game, self.first_nodes, population, sampling)
-        together = flow()
-        return _Play(together, self.loss(flow(self.price), self.price), self.social_gap(together))
+        together, alone = flow(), flow(self.price, None, self._usual_action)
+        return _Play(together, self.loss(alone, self.price), self.social_gap(together))
 
     def _figures(self, plays: list[_Play]) -> Figures:
         price = np.mean([each.flow.price for each in plays], axis=0)

@@ -13,6 +13,7 @@ from gridmfg.support.arrays import Array
 
 class EvChargingBaseline(LinearBaseline):
     game: EvCharging
+    cartel = "planner"
 
     def __init__(self, game: EvCharging) -> None:
         super().__init__(game)

@@ -65,8 +65,13 @@ def fleet_flow(
     sampling: Sampling,
     price: Array | None = None,
     max_action: float | None = None,
+    mean_action: Array | None = None,
 ) -> Flow:
-    """An episode in which the fleet sets the price, or takes the `price` (steps,) of others."""
+    """An episode in which the fleet sets the price, or takes the `price` (steps,) of others.
+
+    Their `mean_action` (steps,) matters only to a policy that reads the public means.
+    """
+    others = np.zeros(game.steps) if mean_action is None else mean_action
     rollout, rng = Rollout(game, population, max_action or game.max_action), sampling.rng
     sampled = [is_sampled(game, policy) for policy in population.policies]
     counts = [
@@ -78,10 +83,10 @@ def fleet_flow(
         for count, one_by_one in zip(counts, sampled, strict=True)
     ]
     flow = Flow([], [], [], np.empty(game.steps), 0.0, groups[0])
-    market = np.zeros((1, 1))
+    market = game.first_market(1)
     cost = 0.0
     for step in range(game.steps):
-        given = None if price is None else Auction(np.full((1, 1), price[step]), None)
+        given = None if price is None else Auction(np.full((1, 1), price[step]), others[step])
         agents, weights = [x.points[np.newaxis] for x in groups], [x.weights for x in groups]
         state, weight, actions, clearing, moved = rollout.step(step, agents, weights, market, given)
         reward, info = rollout.rules.pay(state, actions, clearing)
@@ -89,7 +94,8 @@ def fleet_flow(
         flow.actions.append(actions[0])
         flow.info.append(info)
         cost -= flow.charge[-1].mean(reward[0])
-        market, flow.price[step] = clearing.price, clearing.price.item()
+        market = rollout.rules.next_market(step, market, clearing, {})
+        flow.price[step] = clearing.price.item()
         for at, (nodes, (expected,)) in enumerate(zip(groups, moved, strict=True)):
             if sampled[at]:
                 nodes = nodes.moved_one_by_one(expected, game.noise, rng)

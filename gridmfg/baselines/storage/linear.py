@@ -4,14 +4,18 @@ Every gap is a sum of squared distances from a best action, so small gaps stay a
 """
 
 from abc import abstractmethod
+from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from gridmfg.baselines.base import Solution, action_size
+from gridmfg.baselines.players.model import LinearQuadratic, Step
 from gridmfg.baselines.riccati import Riccati
 from gridmfg.baselines.storage.base import StorageBaseline, known_prices
 from gridmfg.baselines.storage.fleet import Flow
+from gridmfg.games.from_step import pure_step
 from gridmfg.games.simulation import KnownCrowd
 from gridmfg.games.storage import StorageGame, expected_charge, running_cost
 from gridmfg.policies import AnyPolicy, Mixture, as_mixture
@@ -39,6 +43,8 @@ def mean_path(game: StorageGame, start: float, when_empty: Array, gain: Array) -
 class LinearBaseline(StorageBaseline):
     game: StorageGame
     tolerance = 1e-9
+    cartel: str | None = None
+    """As in `LinearQuadratic`."""
 
     def __init__(self, game: StorageGame) -> None:
         self.game, terms = game, game.terms
@@ -58,7 +64,7 @@ class LinearBaseline(StorageBaseline):
     def mean_charge(self, table: Array) -> Array:
         """(steps + 1,), when all play `actions_for` some prices."""
 
-    def solution(self, concept: str, marginal_price: Array, transfers: float = 0.0) -> Solution:
+    def solution(self, concept: str, marginal_price: Array) -> Solution:
         """All respond best to `marginal_price`, and pay the price that comes of it."""
         game, policy = self.game, self.respond(marginal_price)
         mean_action, action_std = self._action_moments(policy.coefficients)
@@ -73,7 +79,7 @@ class LinearBaseline(StorageBaseline):
             concept=concept,
             policy=policy,
             cost=cost,
-            social_cost=cost - transfers,
+            social_cost=cost - float(np.sum(self.transfer(np.arange(game.steps), price))),
             price=read_only(price),
             mean_action=read_only(mean_action),
             action_std=read_only(action_std),
@@ -83,6 +89,36 @@ class LinearBaseline(StorageBaseline):
     def best_response(self, population: AnyPolicy, concept: str = "nash") -> LinearFeedback:
         price, mean_action = self._outcome(as_mixture(population))
         return self.respond(price if concept == "nash" else price + self.surcharge(mean_action))
+
+    @cached_property
+    def players_model(self) -> LinearQuadratic | None:  # type: ignore[override]
+        game, step = self.game, np.arange(self.game.steps).reshape(-1, 1, 1)
+        if "public_means" not in game.parameter_names():
+            return None
+
+        def rules(x: Any) -> Step:
+            price = game.clearing_price(step, x.mean_action)
+            rate = pure_step(game).rate(x.charge, x.action, price)
+            cost = game.step_cost(step, x.charge, rate, price)
+            later = game.expected_next(step, x.charge, rate)
+            return Step(cost, cost - self.transfer(step, price), price, [later], [price])
+
+        return LinearQuadratic(
+            game=replace(game, public_means=True),  # type: ignore[type-var]
+            own=("charge",),
+            shared=("last_price",),
+            rules=rules,
+            final_cost=game.final_cost,
+            first_own=[self.start],
+            first_shared=[0],
+            first_variance=self.charge_std[0] ** 2,
+            noise_variance=game.noise**2,
+            cartel=self.cartel,
+        )
+
+    def transfer(self, step: Array, price: Array) -> Array | float:
+        """The part of the mean agent's payment that the planner does not count."""
+        return 0.0
 
     def surcharge(self, mean_action: Array) -> Array | float:
         """What a unit of one agent's charging costs all others."""

@@ -35,7 +35,9 @@ class NumericalBaseline(StorageBaseline):
         mean_bid = flow.means(flow.actions)
         spread = [(bids - mean) ** 2 for bids, mean in zip(flow.actions, mean_bid, strict=True)]
         charges = enumerate(_usual(nodes)[np.newaxis] for nodes in flow.charge)
-        unclipped = (policy(self.game.observe(*each, np.zeros((1, 1)))) for each in charges)
+        unclipped = (
+            policy(self.game.observe(*each, self.game.first_market(1))) for each in charges
+        )
         return Solution(
             concept=concept,
             policy=policy,

@@ -27,8 +27,10 @@ class PriceFormationBaseline(LinearBaseline):
 
     def solve(self, concept: str) -> Solution:
         """Payments are transfers, so the equilibrium is also the planner's optimum."""
-        transfers = self.game.dt * float(self.price @ self.game.supply)
-        return self.solution(concept, self.price, transfers)
+        return self.solution(concept, self.price)
+
+    def transfer(self, step: Array, price: Array) -> Array:
+        return np.asarray(self.game.dt * price * self.game.supply[step])
 
     def first_nodes(self, count: int) -> Nodes:
         return Nodes.uniform(*self.game.initial_charge, count)

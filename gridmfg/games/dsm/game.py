@@ -5,6 +5,7 @@ application to demand side management for electricity contracts".
 """
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Annotated, Any
 
@@ -18,7 +19,7 @@ from gridmfg.games.dsm import rules
 from gridmfg.games.dsm.contract import OBSERVATIONS, Contract
 from gridmfg.games.dsm.rules import Homes, Market, Tariff
 from gridmfg.games.dsm.step import LognormalStep
-from gridmfg.games.from_step import Rng
+from gridmfg.games.from_step import Rng, with_column
 from gridmfg.games.variation import Variation
 from gridmfg.support.arrays import Array, read_only
 from gridmfg.support.draws import normal, uniform
@@ -45,9 +46,11 @@ class DemandResponse(Contract[Market]):
         activation_hours: How long an activation lasts.
         own_volatility, common_volatility: Of the lognormal factors of demand, over a day.
         own_jump_rate, own_jump_size: Jumps a day in a home's factor, and the share each adds.
+        public_means: Homes also observe `common_demand`, which a few players need. It is the
+            standard homes' mean demand, where `mean_demand` is the flexible ones'.
     """
 
-    observation_names, _step_class = OBSERVATIONS, LognormalStep
+    _step_class, _later_parameters = LognormalStep, ("public_means",)
 
     demand: Series = Field(default_factory=lambda: AUSGRID_HOME_DEMAND)
     days: Count = 2
@@ -57,6 +60,7 @@ class DemandResponse(Contract[Market]):
     common_volatility: NonNegative = 0.31
     own_jump_rate: NonNegative = 0.0
     own_jump_size: Annotated[Number, Field(gt=-1)] = 0.0
+    public_means: bool = False
 
     def __post_init__(self) -> None:
         check_limit("steps", self.steps)
@@ -73,6 +77,11 @@ class DemandResponse(Contract[Market]):
     def _varied(self, draw: Variation) -> dict[str, Any]:
         noise = draw.scaled(self, own_volatility=(0.5, 1.1), common_volatility=(0.5, 1.1))
         return super()._varied(draw) | noise
+
+    @cached_property
+    def observation_names(self) -> tuple[str, ...]:
+        public = ("common_demand",) if self.public_means else ()
+        return *OBSERVATIONS, *public
 
     @cached_property
     def steps(self) -> int:
@@ -123,7 +132,12 @@ class DemandResponse(Contract[Market]):
         seen = np.empty((agents.factor.size, 7), np.float32)
         clock = step / self.steps, self.expected_demand[step], self.duration
         rules.fill_observations(*clock, *agents, *market, seen)
-        return seen
+        if not self.public_means:
+            return seen
+        return with_column(seen, market.common_demand, agents.factor.shape)
+
+    def observation_bounds(self) -> Sequence[tuple[float, float]]:
+        return *super().observation_bounds(), *[(0.0, self.most_demand())] * self.public_means
 
     def clear(self, step: int, agents: Homes, market: Market, actions: Array) -> Tariff:
         return self.market_tariff(step, market, market_means(actions))

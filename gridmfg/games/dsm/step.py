@@ -61,6 +61,9 @@ class LognormalStep(ContractStep):
         demand, backlog = xp.full(shape, game.demand[0]), xp.full(shape, game.initial_backlog)
         return Market(demand, xp.zeros(shape, dtype=int), demand, backlog)
 
+    def columns(self, state: State) -> list[Any]:
+        return [*super().columns(state), *[state.market.common_demand] * self.game.public_means]
+
     def growth(self, step: Any, own: Draws) -> AnyArray:
         game, (mean, std) = self.game, self.game.own_growth
         growth = self.xp.exp(mean + std * own["growth"])

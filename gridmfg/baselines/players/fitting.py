@@ -1,0 +1,129 @@
+"""A policy's affine table: found by probing if it has one, and otherwise fitted where it plays."""
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from gridmfg.baselines.players.equilibrium import feedback
+from gridmfg.baselines.players.model import LinearQuadratic
+from gridmfg.games.simulation import Simulation
+from gridmfg.policies import Mixture, Player, Recurrent, act
+from gridmfg.policies.base import Idle
+from gridmfg.policies.tables import TablePolicy
+from gridmfg.support.arrays import Array
+
+TOLERANCE = 1e-5
+"""Room for float32 arithmetic, as a share of the size of an action's terms."""
+PROBES, REACH = 128, (0.1, 30)
+"""Points at each step and mode; and their distances from usual play, in its standard deviations."""
+FITTED_POINTS = 128
+
+
+def exact_table(model: LinearQuadratic, game: Any, member: Mixture) -> Array | None:
+    """(steps, modes, state), or None unless the policy is affine wherever it was tried.
+
+    The probes go far from usual play, where a policy might punish a deviator.
+    """
+    policy, *others = member.policies
+    if others or isinstance(policy, Recurrent):
+        return None
+    table, places = np.zeros((*model.shape, len(model.final))), [0, *model.columns(game)]
+    for step, seen in enumerate(() if isinstance(policy, Idle) else _probes(model)):
+        # Our own tables keep all their digits, which a gap among a million players needs.
+        seen = seen[..., : len(game.observation_names)].astype(
+            float if isinstance(policy, TablePolicy) else np.float32
+        )
+        states = _states(model, game, seen)
+        actions = act(policy, seen.reshape(-1, seen.shape[-1]), np.inf).reshape(seen.shape[:2])
+        # A policy may clip its own actions, as the game would.
+        is_free = np.abs(actions) < 0.999 * game.max_action
+        if is_free.sum(axis=1).min() < 2 * len(places):
+            return None
+        lines = _least_squares(states, actions, is_free / np.abs(states).sum(axis=-1) ** 2)
+        terms = states * lines[:, np.newaxis]
+        fitted, played = (
+            np.clip(x, -game.max_action, game.max_action) for x in (terms.sum(-1), actions)
+        )
+        if (np.abs(fitted - played) > TOLERANCE * (0.1 + np.abs(terms).sum(axis=-1))).any():
+            return None
+        table[step][:, places] = lines
+    return table
+
+
+def fitted_table(model: LinearQuadratic, game: Any, member: Mixture, episode: Array) -> Array:
+    """The best affine fit around the observations (steps, n, d) of some who played the policy.
+
+    In play the variables move together, so each gets noise of its own, which tells their effects
+    apart. A policy with memory keeps that of the episode as it was played.
+    """
+    rng, columns = np.random.default_rng(0), list(model.columns(game).values())
+    episode = episode[
+        :, np.resize(np.arange(episode.shape[1]), FITTED_POINTS), : len(game.observation_names)
+    ]
+    table, spread = np.zeros((*model.shape, len(model.final))), _spread(episode[..., columns])
+    for policy, weight in zip(member.policies, member.weights, strict=True):
+        player = Player.of(game, policy)
+        for step, played in enumerate(episode):
+            seen = _scattered(
+                model,
+                played,
+                columns,
+                spread[step] * rng.normal(0, 0.5, (FITTED_POINTS, len(columns))),
+            )
+            actions = [player.copy().act(each.copy()) for each in seen]
+            lines = _least_squares(_states(model, game, seen), np.array(actions), np.ones(1))
+            table[step][:, [0, *model.columns(game)]] += weight * lines
+            if isinstance(policy, Recurrent):
+                player.act(played.copy())
+    return table
+
+
+@lru_cache(maxsize=2)
+def _probes(model: LinearQuadratic) -> Array:
+    """Observations (steps, modes, probes, d), around an episode of four players in equilibrium."""
+    game, rng, played = model.game, np.random.default_rng(0), []
+    simulation, policy = Simulation(game, PROBES // 4, 4), model.policy(feedback(model, 4).table)
+    simulation.reset(rng)
+    while simulation.running:
+        played.append(simulation.observe())
+        simulation.step(act(policy, played[-1], game.max_action), rng)
+    columns, reach = list(model.columns(game).values()), np.geomspace(*REACH, PROBES)[:, np.newaxis]
+    spreads = _spread(np.array(played)[..., columns])
+    return np.array(
+        [
+            _scattered(
+                model, seen, columns, spread * reach * rng.normal(size=(PROBES, len(columns)))
+            )
+            for seen, spread in zip(played, spreads, strict=True)
+        ]
+    )
+
+
+def _spread(values: Array) -> Array:
+    """(steps, variables), of values (steps, n, variables). One that is fixed gets some too."""
+    return np.asarray(
+        np.maximum(values.std(axis=1), 0.02 * np.abs(values).mean(axis=(0, 1)) + 1e-3)
+    )
+
+
+def _scattered(model: LinearQuadratic, seen: Array, columns: list[int], shifts: Array) -> Array:
+    """(modes, n, d): the observations (n, d) in every mode, shifted within their bounds."""
+    names, scattered = model.game.observation_names, np.tile(seen, (model.shape[1], 1, 1))
+    low, high = np.array(model.game.observation_bounds())[columns].T
+    # A reflection, since a variable that is cut off at its bound would no longer vary.
+    scattered[..., columns] = np.minimum(low + np.abs(seen[:, columns] + shifts - low), high)
+    if model.mode is not None:
+        scattered[..., names.index(model.mode)] = np.linspace(0, 1, len(scattered))[:, np.newaxis]
+    return scattered
+
+
+def _states(model: LinearQuadratic, game: Any, seen: Array) -> Array:
+    """1 and the observed variables, in double precision."""
+    return np.insert(seen[..., list(model.columns(game).values())].astype(float), 0, 1, axis=-1)
+
+
+def _least_squares(states: Array, actions: Array, weights: Array) -> Array:
+    """(modes, variables), from states (modes, n, variables) and actions (modes, n)."""
+    roots = np.sqrt(weights)[..., np.newaxis]
+    return np.asarray((np.linalg.pinv(roots * states) @ (roots * actions[..., np.newaxis]))[..., 0])

@@ -1,0 +1,188 @@
+"""A profile's gaps before they are normalised: exact where they can be, and otherwise sampled."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+from gridmfg.baselines.base import BOUND_MARGIN, Estimate, action_size
+from gridmfg.baselines.players.equilibrium import Feedback, feedback
+from gridmfg.baselines.players.exact import actions_along, outcome
+from gridmfg.baselines.players.fitting import exact_table
+from gridmfg.baselines.players.joint import Deviation, Joint
+from gridmfg.baselines.players.model import LinearQuadratic
+from gridmfg.baselines.players.playing import Markets
+from gridmfg.baselines.players.profiles import Profile
+from gridmfg.baselines.players.search import Search
+from gridmfg.games.base import AnyGame
+from gridmfg.policies import as_mixture
+from gridmfg.support.arrays import Array
+from gridmfg.support.limits import check_limit
+from gridmfg.support.progress import tracked
+
+SAMPLE = 1_000_000
+"""Agent-steps in a play for the cost, the price or a regret."""
+
+
+class Gaps(NamedTuple):
+    """Players with one policy in one zone are of a kind, and have one gap.
+
+    Attributes:
+        kinds: (players,), each player's place in the two lists.
+        clipping_losses: About what each exact deviation would lose if it kept to `max_action`.
+            None if the deviations were searched for.
+    """
+
+    kinds: Array
+    gaps: list[Estimate]
+    clipping_losses: list[float] | None
+
+    @property
+    def mean(self) -> Estimate:
+        """The errors add up in full, as the samples share their noise."""
+        return Estimate(*np.average(self.gaps, axis=0, weights=np.bincount(self.kinds)).tolist())
+
+
+class Market(NamedTuple):
+    """`price_error` is NaN where the players' equilibrium is not known."""
+
+    cost: Estimate
+    price: Array
+    price_error: float
+
+
+class Measurer:
+    """`model` is None unless the game is linear-quadratic."""
+
+    def __init__(
+        self, game: AnyGame, model: LinearQuadratic | None, profile: Profile, seed: int
+    ) -> None:
+        self._game, self._model, self._profile = game, model, profile
+        self._players, widths = (
+            len(profile.plays),
+            [len(game.observation_names)] * len(profile.members),
+        )
+        self._markets = Markets(model.game if model else game, profile, widths, seed=(seed,))
+
+    def exploitability(self) -> Gaps:
+        if (exact := self._exact_gaps()) is not None:
+            return exact
+        check_limit("players whose gaps are sampled", self._players)
+        zones = self._game.price_zones
+        labels = self._profile.plays.astype(int) * zones + np.arange(self._players) % zones
+        _, seats, kinds = np.unique(labels, return_index=True, return_inverse=True)
+        search = Search(self._game, self._markets, self._model, len(seats))
+        gains = [search.gain(seat) for seat in tracked(seats.tolist(), "searching for deviations")]
+        return Gaps(kinds, [each._replace(value=max(each.value, 0)) for each in gains], None)
+
+    def regret(self) -> Estimate | None:
+        """The players' mean, each among others who play the equilibrium."""
+        if self._model is None:
+            return None
+        each = [self._regret_of(self._model, at) for at in range(len(self._profile.members))]
+        return Estimate(*np.average(each, axis=0, weights=self._profile.counts).tolist())
+
+    def market(self) -> Market:
+        if self._joint is not None:
+            found = outcome(self._joint)
+            return Market(Estimate(found.cost), found.price, found.price_error)
+        markets = replace(self._markets, count=self._markets.markets_in(SAMPLE, 4096))
+        costs, prices = _costs_and_prices(markets)
+        error = np.nan
+        if self._model is not None:
+            everyone = np.zeros_like(self._profile.plays)
+            exact = _costs_and_prices(self._among_equilibrium(markets, 0, everyone + 1))[1]
+            error = float(np.sqrt(np.mean((prices - exact) ** 2)))
+        price = prices.mean(axis=1)
+        return Market(Estimate.of(costs), price[:, 0] if price.shape[1] == 1 else price, error)
+
+    @cached_property
+    def _nash(self) -> Feedback:
+        assert self._model is not None
+        return feedback(self._model, self._players)
+
+    @cached_property
+    def _tables(self) -> list[Array | None]:
+        model, members = self._model, self._profile.members
+        return [model and exact_table(model, self._game, member) for member in members]
+
+    @cached_property
+    def _joint(self) -> Joint | None:
+        tables = [table for table in self._tables if table is not None]
+        if self._model is None or len(tables) < len(self._tables):
+            return None
+        return self._unclipped(Joint(self._model, tables, self._profile.counts, self._nash.table))
+
+    def _unclipped(self, joint: Joint) -> Joint | None:
+        """A policy that the game clips is not affine in it."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            found = outcome(joint)
+        return (
+            joint
+            if action_size(found.mean_action, found.action_std) <= self._game.max_action
+            else None
+        )
+
+    def _exact_gaps(self) -> Gaps | None:
+        if (joint := self._joint) is None:
+            return None
+        deviations = dict(enumerate(joint.deviations(range(joint.policies))))
+        found, limit = outcome(joint, deviations), self._game.max_action
+        losses = [0.0] * joint.policies
+        # To follow every deviation would take far longer than to find them.
+        for block in {int(found.gaps.argmax()), *np.flatnonzero(found.sizes > limit / 2).tolist()}:
+            mean, std = actions_along(joint, block, deviations[block])
+            if np.delete(np.abs(mean) + BOUND_MARGIN * std, block, axis=1).max() > limit:
+                return None  # The game would clip the others' reaction.
+            excess = _mean_square_beyond(limit, mean[:, block], std[:, block])
+            losses[block] = float(deviations[block].curvature.max(axis=1) @ excess)
+        return Gaps(self._profile.plays, [Estimate(gap) for gap in found.gaps.tolist()], losses)
+
+    def _regret_of(self, model: LinearQuadratic, member: int) -> Estimate:
+        """An action's disadvantage is the square of its distance from the equilibrium's."""
+        nash, table = self._nash, self._tables[member]
+        if table is not None:
+            joint = Joint(model, [table, nash.table], [1, self._players - 1])
+            missed = Deviation((nash.table - table) @ joint.states[0], nash.curvature)
+            with np.errstate(over="ignore", invalid="ignore"):
+                found = outcome(joint, {0: missed})
+            if action_size(found.mean_action, found.action_std) <= self._game.max_action:
+                return Estimate(float(found.gaps[0]))
+        check_limit("players whose gaps are sampled", self._players)
+        count = self._markets.markets_in(SAMPLE / len(self._profile.members) ** 0.5, 4096)
+        others = np.minimum(np.arange(self._players), 1)
+        markets = self._among_equilibrium(replace(self._markets, count=count), member, others)
+        best, total = model.policy(nash.table), np.zeros(count)
+        for position, *_ in markets.play():
+            seen, action = position.seen[:, 0], position.actions[:, 0, 0]
+            curvature = nash.curvature[position.step, model.modes_in(seen)]
+            total += curvature * (action - best(seen.astype(float))[:, 0]) ** 2
+        return Estimate.of(total)
+
+    def _among_equilibrium(self, markets: Markets, member: int, plays: Array) -> Markets:
+        """Players marked 0 play that member of the profile, and those marked 1 the equilibrium."""
+        assert self._model is not None
+        members = self._profile.members[member], as_mixture(self._model.policy(self._nash.table))
+        widths = markets.widths[0], len(markets.game.observation_names)
+        first = int(plays.min())
+        return replace(
+            markets, profile=Profile(members[first:], plays - first), widths=widths[first:]
+        )
+
+
+def _costs_and_prices(markets: Markets) -> tuple[Array, Array]:
+    """The players' mean cost (markets,), and the prices (steps, markets, zones)."""
+    costs, prices = zip(
+        *((x.costs.mean(axis=1), x.price.copy()) for x in markets.play()), strict=True
+    )
+    return np.sum(costs, axis=0), np.array(prices)
+
+
+def _mean_square_beyond(limit: float, mean: Array, std: Array) -> Array:
+    """Of the amount by which the size of a normal action passes the limit."""
+    std = np.maximum(std, 1e-12)
+    over = (np.array([mean, -mean]) - limit) / std
+    density = np.exp(-(over**2) / 2) / np.sqrt(2 * np.pi)
+    return np.asarray(std**2 * np.sum((over**2 + 1) * ndtr(over) + over * density, axis=0))

@@ -1,0 +1,216 @@
+"""A lower bound on what one player gains by deviating, for any profile in any game.
+
+Candidates compete on one sample of markets, and the best is improved by simulation. Its gain is
+then measured on fresh markets, so that choosing it cannot flatter the figure. The candidates are:
+
+- In a linear-quadratic game, the exact response to an affine fit of the profile, and again to a fit
+  around where that response leads.
+- In any other, the mean-field best response to the profile.
+- The player's own policy, and blends of it with the best of those.
+"""
+
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gridmfg.baselines.base import Estimate
+from gridmfg.baselines.players.exact import outcome
+from gridmfg.baselines.players.fitting import FITTED_POINTS, fitted_table
+from gridmfg.baselines.players.improving import sweep
+from gridmfg.baselines.players.joint import Joint, Unbounded
+from gridmfg.baselines.players.model import ACTION, LinearQuadratic
+from gridmfg.baselines.players.playing import Markets, Strategy, kept
+from gridmfg.baselines.players.profiles import Profile
+from gridmfg.baselines.solving import baseline_of
+from gridmfg.errors import InputError
+from gridmfg.games.base import AnyGame
+from gridmfg.policies import Mixture, Player, Policy, as_mixture
+from gridmfg.support.arrays import Array
+
+CHOOSING, SWEEPING, MEASURING = 250_000, 3_000_000, 3_000_000
+"""Agent-steps in one play of a candidate, in one sweep, and at most in the plays that measure."""
+BATCH = 500_000
+LEAST_MARKETS_IN_A_SWEEP = 48
+BLENDS = 0.75, 0.5, 0.25, 0.1
+PROBES = 0.1, 0.05, 0.015
+"""Of each sweep, as shares of `action_scale`."""
+TARGET_ERROR = 0.02
+
+
+@dataclass(frozen=True)
+class _Linear:
+    """The exact response of one policy's first player to affine tables, as a `Strategy`."""
+
+    joint: Joint
+    profile: Profile
+    block: int
+    actions: Array
+    gain: float
+    tables: list[Array]
+
+    def __call__(self, step: int, seen: Array, own: Array) -> Array:
+        model, names = self.joint.model, self.joint.model.game.observation_names
+        states = seen[..., [names.index(name) for name in model.own]]
+        shared = seen[:, 0, [names.index(name) for name in model.shared]]
+        known = np.hstack(
+            [np.ones((len(seen), 1)), (self._blocks @ states).reshape(len(seen), -1), shared]
+        )
+        lines = self.actions[step, model.modes_in(seen[:, 0]), : known.shape[1]]
+        return np.asarray(np.sum(lines * known, axis=1, keepdims=True))
+
+    @cached_property
+    def _blocks(self) -> Array:
+        """(blocks, players), each player's weight in each block's mean."""
+        plays = self.profile.plays == np.arange(self.joint.policies)[:, np.newaxis]
+        first = plays & (plays.cumsum(axis=1) == 1)
+        return np.asarray(
+            np.vstack([first, (plays ^ first)[self.joint.with_rest]]) / self.joint.counts[:, None]
+        )
+
+
+class Search:
+    """`markets` play the profile in `game`, or in its copy with public means.
+
+    The effort is shared among the `searches` that will be made, so each gets less.
+    """
+
+    def __init__(
+        self, game: AnyGame, markets: Markets, model: LinearQuadratic | None, searches: int
+    ) -> None:
+        self._game, self._markets, self._model, self._effort = game, markets, model, searches**-0.5
+        self._choosing = self._sample(0, markets.markets_in(CHOOSING * self._effort, 1024))
+
+    def gain(self, seat: int) -> Estimate:
+        """`seat` must be the first with its policy in its zone."""
+        linear = list(self._linear_responses(seat))
+        best = self._best(seat, [*linear, *self._mean_field_response(seat), kept])
+        if (start := next(iter([*linear, *self._mean_field_response(seat)]), None)) is not None:
+            whole = start if best is kept else best
+            best = self._best(seat, [best, *(_blend(whole, share) for share in BLENDS)])
+        best = self._best(seat, [best, *self._improved(seat, best)])
+        control = best if isinstance(best, _Linear) else next(iter(linear), None)
+        return Estimate(0.0) if best is kept else self._measured(seat, best, control)
+
+    def _sample(self, number: int, count: int) -> Markets:
+        return replace(self._markets, count=count, seed=(*self._markets.seed, number))
+
+    def _best(self, seat: int, candidates: Iterable[Strategy]) -> Strategy:
+        """An earlier one is the likelier to be good, so a later one must beat it clearly."""
+        best, *others = candidates
+        least = self._choosing.costs(seat, best) if others else np.zeros(0)
+        for other in others:
+            costs = self._choosing.costs(seat, other)
+            if (saved := Estimate.of(least - costs)).value > 2 * saved.stderr:
+                best, least = other, costs
+        return best
+
+    def _linear_responses(self, seat: int) -> Iterator[_Linear]:
+        if self._model is None:
+            return
+        response = self._response_around(seat, self._usual_tables)
+        if response is not None:
+            yield response
+            if again := self._response_around(seat, self._tables_along(seat, response)):
+                yield again
+
+    @cached_property
+    def _usual_tables(self) -> list[Array]:
+        return self._tables_along(0, kept)
+
+    def _tables_along(self, seat: int, strategy: Strategy) -> list[Array]:
+        assert self._model is not None
+        profile = self._markets.profile
+        markets = self._sample(1, self._markets.markets_in(CHOOSING, FITTED_POINTS))
+        episode = np.array([each.position.seen for each in markets.play(seat, strategy)])
+        return [
+            fitted_table(
+                self._model,
+                self._game,
+                member,
+                np.hstack(episode[:, :, profile.plays == at][:, :, :8].transpose(2, 0, 1, 3)),
+            )
+            for at, member in enumerate(profile.members)
+        ]
+
+    def _response_around(self, seat: int, tables: list[Array]) -> _Linear | None:
+        assert self._model is not None
+        profile, block = self._markets.profile, int(self._markets.profile.plays[seat])
+        joint = Joint(self._model, tables, profile.counts)
+        try:
+            with np.errstate(over="ignore", invalid="ignore"):
+                (deviation,) = joint.deviations([block])
+                gain = float(outcome(joint, {block: deviation}).gaps[0])
+        except Unbounded:  # Only the fit has no bound. The other candidates still stand.
+            return None
+        own = np.array(
+            [joint.variables(step)[:, block, ACTION] for step in range(self._game.steps)]
+        )
+        actions = own + deviation.change
+        is_finite = np.isfinite(actions).all() and np.isfinite(gain)
+        return _Linear(joint, profile, block, actions, gain, tables) if is_finite else None
+
+    def _mean_field_response(self, seat: int) -> list[Strategy]:
+        policy, width = self._mean_field_policy, len(self._game.observation_names)
+        if policy is None:
+            return []
+        player = Player.of(self._game, policy)
+        return [lambda step, seen, own: player.act(seen[:, seat, :width].copy()).reshape(own.shape)]
+
+    @cached_property
+    def _mean_field_policy(self) -> Policy | None:
+        """A game may have no baseline, or no best response to this crowd. The search goes on."""
+        profile = self._markets.profile
+        with suppress(InputError):
+            if self._model is None or self._response_around(0, self._usual_tables) is None:
+                crowd = Mixture(profile.members, profile.counts)
+                return baseline_of(self._game).best_response(crowd).policy
+        return None
+
+    def _improved(self, seat: int, strategy: Strategy) -> Iterator[Strategy]:
+        game, plays = self._game, self._game.steps * (0.5 + len(self._game.action_names))
+        count = int(
+            min(
+                SWEEPING * self._effort / plays / game.steps / len(self._markets.profile.plays), 512
+            )
+        )
+        scale = np.broadcast_to(np.asarray(game.action_scale, float), len(game.action_names))
+        for number, probe in enumerate(PROBES if count >= LEAST_MARKETS_IN_A_SWEEP else ()):
+            yield (
+                strategy := sweep(self._sample(2 + number, count), seat, strategy, probe * scale)
+            )
+
+    def _measured(self, seat: int, strategy: Strategy, control: _Linear | None) -> Estimate:
+        """The fitted tables' own game has a known gain, so it serves as a control variate."""
+        count, gains, errors = self._markets.markets_in(BATCH, 4096), np.zeros(0), np.zeros(0)
+        most = self._markets.markets_in(MEASURING * self._effort, 2**16)
+        for number in range(10, 10 + max(1, round(most / count))):
+            markets = self._sample(number, count)
+            gains = np.append(gains, markets.costs(seat) - markets.costs(seat, strategy))
+            controlled = gains
+            if control is not None:
+                fitted = _of_tables(markets, control)
+                errors = np.append(
+                    errors, fitted.costs(seat) - fitted.costs(seat, control) - control.gain
+                )
+                if errors.std() > 0:
+                    controlled = gains - np.clip(np.polyfit(errors, gains, 1)[0], 0, 1) * errors
+            if (found := Estimate.of(controlled)).stderr <= TARGET_ERROR * abs(found.value):
+                break
+        return found
+
+
+def _blend(strategy: Strategy, share: float) -> Strategy:
+    return lambda step, seen, own: own + share * (strategy(step, seen, own) - own)
+
+
+def _of_tables(markets: Markets, response: _Linear) -> Markets:
+    """The same markets, whose players play the fitted tables with no bound on their actions."""
+    model: Any = response.joint.model
+    members = tuple(as_mixture(model.policy(table)) for table in response.tables)
+    widths = [len(model.game.observation_names)] * len(members)
+    profile = markets.profile._replace(members=members)
+    return replace(markets, profile=profile, widths=widths, max_action=np.inf)
