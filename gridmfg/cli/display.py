@@ -41,5 +41,8 @@ def print_score(title: str, score: Any) -> None:
 
 
 def explain_bounds(gaps: Iterable[Any]) -> None:
-    if any(gap.bound == "upper" for gap in gaps):
+    bounds = {gap.bound for gap in gaps}
+    if "lower" in bounds:
+        say(">= marks a lower bound: the best deviation that a search found.")
+    if "upper" in bounds:
         say("<= marks an upper bound: the best response to that policy leaves max_action.")

@@ -13,12 +13,12 @@ from gridmfg.cli.folders import output_folder
 from gridmfg.errors import InputError, unknown
 from gridmfg.games import registry
 
-PolicyName = Annotated[
-    str,
-    Option(
-        help="A saved policy (.npz), an ONNX file, an SB3 .zip or module:function. "
-        "The last two run code: use them only on what you trust."
-    ),
+POLICY_HELP = (
+    "A saved policy (.npz), an ONNX file, an SB3 .zip or module:function. "
+    "The last two run code: use them only on what you trust."
+)
+Players = Annotated[
+    int | None, Option(metavar="N", help="Play the game of N players, who each move the price.")
 ]
 Statistics = Annotated[
     Path | None,
@@ -70,6 +70,7 @@ def solve(
     concept: Annotated[str, Option(help="nash, planner or, for DSM, aggregator.")] = "nash",
     out: options.Out = None,
     overwrite: options.Overwrite = False,
+    players: Players = None,
     *,
     parameters: dict[str, Any],
 ) -> None:
@@ -82,8 +83,8 @@ def solve(
     task = registry.task_id(task)
     game = registry.game(task, **parameters)
     with output_folder(out, task, overwrite) as folder:
-        truth = solving.solve(game, concept)
-        report = solution_report(registry.titled(task, game), game, truth)
+        truth = solving.solve(game, concept, players)
+        report = solution_report(_titled(task, game, players), game, truth)
         report.save(folder)
         if can_be_saved(truth.policy):  # That of a user's own baseline may be plain code.
             save_policy(truth.policy, folder / "policy.npz")
@@ -95,9 +96,12 @@ def solve(
 @options.with_game_options
 def score(
     task: options.Task,
-    policy: PolicyName,
+    policy: Annotated[
+        list[str], Option(help=f"{POLICY_HELP} With --players, give one, or one each.")
+    ],
     vecnormalize: Statistics = None,
     seed: Seed = 0,
+    players: Players = None,
     *,
     parameters: dict[str, Any],
 ) -> None:
@@ -106,16 +110,22 @@ def score(
     from gridmfg.cli.display import print_score
 
     task = registry.task_id(task)
-    game, loaded = registry.game(task, **parameters), _policy(policy, vecnormalize)
-    with _naming_failure(policy, task):
-        found = scoring.score(game, loaded, seed)
-    print_score(registry.titled(task, game), found)
+    game = registry.game(task, **parameters)
+    if players is None and len(policy) > 1:
+        raise InputError(
+            f"--policy is given {len(policy)} times, which needs --players {len(policy)}"
+        )
+    loaded = {name: _policy(name, vecnormalize) for name in dict.fromkeys(policy)}
+    profile = [loaded[name] for name in policy]
+    with _naming_failure(", ".join(loaded), task):
+        found = scoring.score(game, profile if len(profile) > 1 else profile[0], seed, players)
+    print_score(_titled(task, game, players), found)
 
 
 @options.with_game_options
 def compare(
     task: options.Task,
-    policy: PolicyName,
+    policy: Annotated[str, Option(help=POLICY_HELP)],
     vecnormalize: Statistics = None,
     seed: Seed = 0,
     out: options.Out = None,
@@ -142,6 +152,10 @@ def compare(
     print_score(registry.titled(task, game), found.score)
     print_table("By step", comparison.PEAKS_HEADER, comparison.peaks(found))
     say(f"comparison.png, comparison.pdf, comparison.csv and by_step.csv: {folder}")
+
+
+def _titled(task: str, game: Any, players: int | None) -> str:
+    return registry.titled(task, game) + (f", {players:,} players" if players else "")
 
 
 @contextmanager

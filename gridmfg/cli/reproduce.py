@@ -9,7 +9,7 @@ from gridmfg.cli import options
 from gridmfg.cli.folders import output_folder
 from gridmfg.errors import unknown, whole_number
 
-STUDIES = ("price-formation", "dsm", "prosumer", "ev-charging")
+STUDIES = ("price-formation", "dsm", "prosumer", "ev-charging", "players")
 
 
 def reproduce(

@@ -10,6 +10,7 @@ from gymnasium.error import ResetNeeded
 
 from gridmfg.baselines.admission import admitted
 from gridmfg.baselines.solving import baseline_of, checked_solution, warn_of
+from gridmfg.envs.among_players import AmongPlayers
 from gridmfg.envs.rendering import Viewer
 from gridmfg.errors import InputError, listed, unknown
 from gridmfg.games import registry
@@ -21,23 +22,33 @@ from gridmfg.support import metering
 from gridmfg.support.arrays import Array
 
 METADATA: dict[str, Any] = {"render_modes": ["rgb_array"], "render_fps": 8}
+SEATING = "players", "player"
 
 
 class UnexpectedKeyword(InputError, TypeError):
     """Also the error that Python would raise, after which TorchRL tries without the keyword."""
 
 
-def game_for_gymnasium(task: AnyGame | str, parameters: Mapping[str, Any]) -> AnyGame:
-    """The keywords that `gym.make` passes on are the game's parameters."""
-    if not isinstance(task, str):
-        return registry.as_game(task)
-    rules = registry.resolved(registry.registration(task).rules)
-    names = [*rules.parameter_names(), "demand", "variant", *READING_KEYS]
-    for name in (name for name in parameters if name not in names):
-        hint = unknown("parameter", name, [*names, "population", "concept", "render_mode"])
+def lone_agents(
+    task: AnyGame | str, parameters: Mapping[str, Any], copies: int, population: Any, concept: str
+) -> Simulation:
+    """What `gym.make` steps. The keywords that it passes on are the game's `parameters`.
+
+    Among them may be `players` and `player`, unless the game has parameters of those names.
+    """
+    rules = registry.resolved(registry.registration(task).rules) if isinstance(task, str) else None
+    names = [*rules.parameter_names(), "demand", "variant", *READING_KEYS] if rules else []
+    seating = {x: parameters.get(x) for x in SEATING if x not in names}
+    own = {name: value for name, value in parameters.items() if name not in seating}
+    for name in (name for name in own if rules and name not in names):
+        hint = unknown(
+            "parameter", name, [*names, *SEATING, "population", "concept", "render_mode"]
+        )
         raise UnexpectedKeyword(f"{hint} ({task} got an unexpected keyword argument {name!r})")
-    game: AnyGame = registry.game(task, **parameters)
-    return game
+    game = registry.game(task, **own) if isinstance(task, str) else registry.as_game(task)
+    if given := {name: value for name, value in seating.items() if value is not None}:
+        return AmongPlayers(game, copies, population, concept, **given)
+    return against_crowd(game, copies, population, concept)
 
 
 def against_crowd(

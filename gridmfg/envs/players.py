@@ -9,6 +9,7 @@ from gymnasium.utils.seeding import np_random
 from pettingzoo.utils.conversions import parallel_to_aec_wrapper
 from pettingzoo.utils.env import ParallelEnv
 
+from gridmfg.baselines.players.profiles import player_name
 from gridmfg.envs.episodes import METADATA, Episodes, OfOneGame, warn_of_options
 from gridmfg.errors import InputError, whole_number
 from gridmfg.games.base import AnyGame
@@ -30,7 +31,7 @@ class PlayersEnv(OfOneGame, ParallelEnv[str, Array, Any]):
         check_limit("PettingZoo players", agents)
         self.metadata = METADATA | {"name": type(game).__name__, "is_parallelizable": True}
         self.render_mode = render_mode
-        self.possible_agents = [f"agent_{index}" for index in range(agents)]
+        self.possible_agents = list(map(player_name, range(agents)))
         self.agents = []
         self.observation_spaces = dict.fromkeys(self.possible_agents, observation_space(game))
         # One each, since seeding a player's action space must not reseed the others'.

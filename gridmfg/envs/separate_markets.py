@@ -11,7 +11,7 @@ from gymnasium.utils.seeding import np_random
 
 from gridmfg.envs.episodes import Episodes
 from gridmfg.errors import InputError, whole_number
-from gridmfg.games.simulation import Outcome, Simulation
+from gridmfg.games.simulation import Outcome
 from gridmfg.support.arrays import Array
 
 
@@ -38,17 +38,7 @@ class SeparateMarkets(Episodes):
             else (kept[market] if kept else np_random()[0])
             for market, seed in enumerate(seeds)
         ]
-        alone = (
-            Simulation(
-                whole.game,
-                1,
-                whole.shape[1],
-                crowd=copy.deepcopy(whole.crowd),
-                concept=whole.concept,
-            )
-            for _ in seeds
-        )
-        self._markets = [Episodes(simulation, render_mode) for simulation in alone]
+        self._markets = [Episodes(whole.one_market(), render_mode) for _ in seeds]
         super().__init__(copy.copy(whole), None)
 
     def reset(self, rng: np.random.Generator) -> Array:

@@ -4,17 +4,16 @@ from typing import Any
 
 import gymnasium
 
+from gridmfg.baselines.players.profiles import AnyProfile
 from gridmfg.envs.episodes import (
     METADATA,
     Episodes,
     OfOneGame,
-    against_crowd,
-    game_for_gymnasium,
+    lone_agents,
     warn_of_options,
 )
 from gridmfg.games.base import AnyGame
 from gridmfg.games.spaces import action_space, observation_space
-from gridmfg.policies import AnyPolicy
 from gridmfg.support.arrays import Array
 
 
@@ -26,7 +25,8 @@ class AgentEnv(OfOneGame, gymnasium.Env[Array, Array]):
         population: What everyone else plays; by default the solution for `concept`.
         render_mode: None or "rgb_array".
         concept: As for `population_env`.
-        parameters: Of the game.
+        parameters: Of the game. With `players=N` among them, the agent is one of N who each move the
+            price, and `population` is a profile. `player` says which, by default the first.
     """
 
     metadata = METADATA
@@ -34,13 +34,14 @@ class AgentEnv(OfOneGame, gymnasium.Env[Array, Array]):
     def __init__(
         self,
         task: AnyGame | str,
-        population: AnyPolicy | None = None,
+        population: AnyProfile | None = None,
         render_mode: str | None = None,
         concept: str = "nash",
         **parameters: Any,
     ) -> None:
-        game = game_for_gymnasium(task, parameters)
-        self._episodes = Episodes(against_crowd(game, 1, population, concept), render_mode)
+        self._episodes = Episodes(
+            lone_agents(task, parameters, 1, population, concept), render_mode
+        )
         self.metadata = dict(METADATA)
         self.render_mode = render_mode
         self.observation_space = observation_space(self.game)

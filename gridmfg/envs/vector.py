@@ -10,12 +10,12 @@ from gymnasium.spaces import Space
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
+from gridmfg.baselines.players.profiles import AnyProfile
 from gridmfg.envs.episodes import (
     METADATA,
     Episodes,
     OfOneGame,
-    against_crowd,
-    game_for_gymnasium,
+    lone_agents,
     warn_of_options,
 )
 from gridmfg.envs.separate_markets import SeparateMarkets
@@ -24,7 +24,6 @@ from gridmfg.games.base import AnyGame
 from gridmfg.games.registry import as_game
 from gridmfg.games.simulation import Simulation
 from gridmfg.games.spaces import action_space, observation_space
-from gridmfg.policies import AnyPolicy
 from gridmfg.support.arrays import Array
 
 if TYPE_CHECKING:
@@ -178,7 +177,7 @@ def population_env(
 def independent_copies(
     task: str,
     num_envs: int = 1,
-    population: AnyPolicy | None = None,
+    population: AnyProfile | None = None,
     render_mode: str | None = None,
     concept: str = "nash",
     autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
@@ -186,8 +185,8 @@ def independent_copies(
     **parameters: Any,
 ) -> MarketsEnv:
     """What `gym.make_vec` returns: `num_envs` copies of the one-agent environment."""
-    game, copies = game_for_gymnasium(task, parameters), whole_number("num_envs", num_envs)
-    simulation = against_crowd(game, copies, population, concept)
+    copies = whole_number("num_envs", num_envs)
+    simulation = lone_agents(task, parameters, copies, population, concept)
     return MarketsEnv(simulation, render_mode, autoreset_mode, max_episode_steps)
 
 

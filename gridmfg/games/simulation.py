@@ -1,5 +1,6 @@
 """One episode after another of any game. Every kind of environment is a thin layer on this."""
 
+import copy
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple, Protocol
@@ -78,6 +79,11 @@ class Simulation:
     @property
     def started(self) -> bool:
         return self.agents is not None
+
+    def one_market(self) -> "Simulation":
+        """A new one like this, of a single market."""
+        crowd = copy.deepcopy(self.crowd)
+        return Simulation(self.game, 1, self.shape[1], crowd=crowd, concept=self.concept)
 
     def reset(self, rng: np.random.Generator) -> None:
         if self.crowd is not None:

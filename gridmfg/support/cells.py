@@ -8,6 +8,8 @@ from typing import Any
 from gridmfg.support.files import UNDEFINED
 
 SCORE_HEADER = "", "value", "normalised"
+MOST_PLAYERS = 20
+"""Who get a row each, if they differ. Of more, those who could gain most."""
 
 
 def gap_cell(gap: Any) -> str:
@@ -24,10 +26,13 @@ def normalised_cell(gap: float | None) -> str:
 def score_rows(score: Any) -> list[tuple[str, str, str]]:
     gaps = {"exploitability": score.exploitability, "regret": score.regret}
     gaps["social gap"] = score.social_gap
+    if len(set(score.by_player)) > 1:
+        order = sorted(range(len(score.by_player)), key=lambda seat: -score.by_player[seat].value)
+        gaps |= {f"agent_{seat}": score.by_player[seat] for seat in sorted(order[:MOST_PLAYERS])}
     return [
         *((name, gap_cell(gap), normalised_cell(gap.normalized)) for name, gap in gaps.items()),
         ("cost", f"{score.cost:.4f}", ""),
-        ("price error", f"{score.price_error:.2e}", ""),
+        ("price error", normalised_cell(score.price_error), ""),
     ]
 
 

@@ -17,7 +17,8 @@ from gridmfg.support.arrays import Array
 
 KNOTS = 5
 """Of a line that bends, in each of the deviator's own states."""
-RIDGE = 0.01
+RIDGE = 0.05
+LENGTHS = 0.4, 1.0
 REACH = 2.0
 """The most that a sweep changes an action, as a multiple of its probe."""
 
@@ -97,7 +98,13 @@ def sweep(markets: Markets, seat: int, strategy: Strategy, probe: Array) -> Corr
         for shift in np.diag(probe):
             below, above = (cost(middle + side * shift) - usual for side in (-1, 1))
             weights.append(shift.sum() * _newton_step(features(raw), below, above))
-        improved.by_step[position.step] = features, np.transpose(weights)
+        # Where the price jumps, a parabola misleads. So the step is tried at several lengths.
+        change = features(raw) @ np.transpose(weights)
+        tried = (actions + np.clip(x * change, -improved.limit, improved.limit) for x in LENGTHS)
+        savings = [np.mean(usual - cost(each)) for each in tried]
+        if max(savings) > 0:
+            length = LENGTHS[np.argmax(savings)]
+            improved.by_step[position.step] = features, length * np.transpose(weights)
     return improved
 
 

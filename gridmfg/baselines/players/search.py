@@ -5,7 +5,7 @@ then measured on fresh markets, so that choosing it cannot flatter the figure. T
 
 - In a linear-quadratic game, the exact response to an affine fit of the profile, and again to a fit
   around where that response leads.
-- In any other, the mean-field best response to the profile.
+- Otherwise, the mean-field best response to the profile.
 - The player's own policy, and blends of it with the best of those.
 """
 
@@ -31,12 +31,12 @@ from gridmfg.games.base import AnyGame
 from gridmfg.policies import Mixture, Player, Policy, as_mixture
 from gridmfg.support.arrays import Array
 
-CHOOSING, SWEEPING, MEASURING = 250_000, 3_000_000, 3_000_000
+CHOOSING, SWEEPING, MEASURING = 250_000, 2_500_000, 3_000_000
 """Agent-steps in one play of a candidate, in one sweep, and at most in the plays that measure."""
 BATCH = 500_000
-LEAST_MARKETS_IN_A_SWEEP = 48
+LEAST_MARKETS_IN_A_SWEEP = 32
 BLENDS = 0.75, 0.5, 0.25, 0.1
-PROBES = 0.1, 0.05, 0.015
+PROBES = 0.2, 0.1, 0.05, 0.025, 0.012
 """Of each sweep, as shares of `action_scale`."""
 TARGET_ERROR = 0.02
 
@@ -87,11 +87,10 @@ class Search:
     def gain(self, seat: int) -> Estimate:
         """`seat` must be the first with its policy in its zone."""
         linear = list(self._linear_responses(seat))
-        best = self._best(seat, [*linear, *self._mean_field_response(seat), kept])
-        if (start := next(iter([*linear, *self._mean_field_response(seat)]), None)) is not None:
-            whole = start if best is kept else best
-            best = self._best(seat, [best, *(_blend(whole, share) for share in BLENDS)])
-        best = self._best(seat, [best, *self._improved(seat, best)])
+        responses = linear or self._mean_field_response(seat)
+        best = self._best(seat, responses or [kept])
+        best = self._best(seat, [best, *(_blend(best, x) for x in BLENDS if responses), kept])
+        best = self._improved(seat, best)
         control = best if isinstance(best, _Linear) else next(iter(linear), None)
         return Estimate(0.0) if best is kept else self._measured(seat, best, control)
 
@@ -165,23 +164,32 @@ class Search:
         """A game may have no baseline, or no best response to this crowd. The search goes on."""
         profile = self._markets.profile
         with suppress(InputError):
-            if self._model is None or self._response_around(0, self._usual_tables) is None:
-                crowd = Mixture(profile.members, profile.counts)
-                return baseline_of(self._game).best_response(crowd).policy
+            crowd = Mixture(profile.members, profile.counts)
+            return baseline_of(self._game).best_response(crowd).policy
         return None
 
-    def _improved(self, seat: int, strategy: Strategy) -> Iterator[Strategy]:
-        game, plays = self._game, self._game.steps * (0.5 + len(self._game.action_names))
-        count = int(
-            min(
-                SWEEPING * self._effort / plays / game.steps / len(self._markets.profile.plays), 512
+    def _improved(self, seat: int, best: Strategy) -> Strategy:
+        """Sweeps with ever finer probes, until two in a row gain next to nothing."""
+        game, scale = self._game, np.asarray(self._game.action_scale, float)
+        plays = game.steps * (1.5 + len(game.action_names))
+        fit = SWEEPING / plays / game.steps / len(self._markets.profile.plays)
+        if fit < LEAST_MARKETS_IN_A_SWEEP:
+            return best
+        usual, least = (self._choosing.costs(seat, x) for x in (kept, best))
+        fruitless = 0
+        for number, probe in enumerate(PROBES, start=2):
+            markets = self._sample(
+                number, int(np.clip(fit * self._effort, 2 * LEAST_MARKETS_IN_A_SWEEP, 512))
             )
-        )
-        scale = np.broadcast_to(np.asarray(game.action_scale, float), len(game.action_names))
-        for number, probe in enumerate(PROBES if count >= LEAST_MARKETS_IN_A_SWEEP else ()):
-            yield (
-                strategy := sweep(self._sample(2 + number, count), seat, strategy, probe * scale)
-            )
+            tried = sweep(markets, seat, best, probe * scale * np.ones(len(game.action_names)))
+            costs = self._choosing.costs(seat, tried)
+            saved = Estimate.of(least - costs)
+            if saved.value > saved.stderr:
+                best, least = tried, costs
+            fruitless = 0 if saved.value > TARGET_ERROR * np.mean(usual - least) else fruitless + 1
+            if fruitless == 2:
+                break
+        return best
 
     def _measured(self, seat: int, strategy: Strategy, control: _Linear | None) -> Estimate:
         """The fitted tables' own game has a known gain, so it serves as a control variate."""

@@ -1,0 +1,59 @@
+"""Independent PPO: each of N players has an SB3 model of its own, and its own reward.
+
+They take turns to play an episode against the others' latest policies, and to learn from it.
+"""
+
+from functools import partial
+
+import numpy as np
+import torch
+from stable_baselines3 import PPO
+from stable_baselines3.common.logger import Logger
+
+from gridmfg.algorithms.torch_state import own_torch_state
+from gridmfg.envs.among_players import AmongPlayers
+from gridmfg.envs.rescaling import rescale
+from gridmfg.envs.vector import MarketsEnv, sb3_env
+from gridmfg.games.base import AnyGame
+from gridmfg.games.scales import scales_of
+from gridmfg.policies import AnyPolicy, idle_in
+from gridmfg.policies.mixture import as_policy
+from gridmfg.support.arrays import Array
+
+MARKETS = 128
+LEARNING_RATE = 2e-3
+"""At first. It falls linearly to 0, or the players would never come to rest."""
+
+
+def independent_ppo(game: AnyGame, players: int, steps: int, seed: int) -> list[AnyPolicy]:
+    """Each player's last policy, after `steps` of its own."""
+    models, scales = list[PPO](), scales_of(game)
+
+    def latest(seat: int, seen: Array) -> Array:
+        if len(models) < players:
+            return idle_in(game)(seen)
+        with torch.no_grad():
+            inputs = torch.as_tensor(scales.observation.of(seen), dtype=torch.float32)
+            actions = models[seat].policy.get_distribution(inputs).mode().numpy()
+        return np.asarray(scales.action.of(actions.clip(-1, 1)))
+
+    with own_torch_state():
+        profile, rounds = (
+            [partial(latest, x) for x in range(players)],
+            steps // MARKETS // game.steps,
+        )
+        for seat in range(players):
+            env = sb3_env(
+                rescale(MarketsEnv(AmongPlayers(game, MARKETS, profile, "nash", players, seat)))
+            )
+            settings = {"n_steps": game.steps, "batch_size": 768, "n_epochs": 4, "gamma": 1}
+            own_seed, noise = (seed * players + seat) % 2**32, {"log_std_init": -1.5}
+            models.append(
+                PPO("MlpPolicy", env, policy_kwargs=noise, seed=own_seed, device="cpu", **settings)
+            )  # type: ignore[arg-type]
+            models[-1].set_logger(Logger(folder=None, output_formats=[]))
+        for done in range(rounds):
+            for model in models:
+                model.lr_schedule = lambda _, left=1 - done / rounds: LEARNING_RATE * left  # type: ignore[misc]
+                model.learn(MARKETS * game.steps, reset_num_timesteps=False, log_interval=steps)
+    return [as_policy(model) for model in models]
