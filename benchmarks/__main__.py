@@ -13,6 +13,7 @@ GROUPS = (
     "dispatch",
     "solvers",
     "comparing",
+    "players",
     "households",
     "files",
     "scaling",

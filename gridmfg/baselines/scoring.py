@@ -34,6 +34,7 @@ from gridmfg.errors import InputError, whole_number
 from gridmfg.games.base import AnyGame
 from gridmfg.games.registry import as_game
 from gridmfg.policies import AnyPolicy, Mixture, as_mixture, idle_in
+from gridmfg.policies.base import Idle
 from gridmfg.support import metering
 from gridmfg.support.arrays import Array, read_only
 from gridmfg.support.cells import SCORE_HEADER, html_table, score_rows
@@ -164,7 +165,10 @@ def _score_of_players(game: AnyGame, profile: Profile, seed: int) -> Score:
         measurer = Measurer(game, model, profile, seed)
         gaps, regret, market = measurer.exploitability(), measurer.regret(), measurer.market()
         check_finite(gaps.mean, market.cost, market.price)
-        unit, unit_of_regret, idle_cost = _idle_players(game, model, players, digest_of_rules(game))
+        unit, unit_of_regret, idle_cost = gaps.mean, regret, market.cost.value
+        if not all(isinstance(x, Idle) for each in profile.members for x in each.policies):
+            digest = digest_of_rules(game)
+            unit, unit_of_regret, idle_cost = _idle_players(game, model, players, digest)
     if model is not None:
         caveats += doubts_about_clipping(
             game, players_solution(game, players, "nash").largest_action

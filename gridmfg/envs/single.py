@@ -25,8 +25,8 @@ class AgentEnv(OfOneGame, gymnasium.Env[Array, Array]):
         population: What everyone else plays; by default the solution for `concept`.
         render_mode: None or "rgb_array".
         concept: As for `population_env`.
-        parameters: Of the game. With `players=N` among them, the agent is one of N who each move the
-            price, and `population` is a profile. `player` says which, by default the first.
+        parameters: Of the game. With `players=N` among them, the agent is one of N who each
+            move the price, and `population` is a profile. `player` says which; by default 0.
     """
 
     metadata = METADATA

@@ -34,7 +34,7 @@ PROVED = {
 STORAGE_BUS = 2
 """All storage stands at this bus, so that any number of prosumers can share it."""
 LEARNERS = 2, 5
-STEPS, SEEDS = {False: 500_000, True: 2_000_000}, {False: 1, True: 3}
+STEPS, SEEDS = {False: 300_000, True: 1_000_000}, {False: 1, True: 3}
 """For each learner, and runs for each number of them; by whether the study is the full one."""
 
 

@@ -5,9 +5,8 @@ from scipy.integrate import solve_bvp
 
 import gridmfg
 from gridmfg.baselines.dsm.affine import HomeFeedback
-from gridmfg.baselines.dsm.players import best_deviation
+from gridmfg.baselines.dsm.players import gain_against_the_limit
 from gridmfg.baselines.solving import baseline_of
-from gridmfg.games.simulation import Simulation
 from gridmfg.policies import idle
 from gridmfg.studies.dsm import simulate
 from tests.baselines import dsm_tree
@@ -153,35 +152,9 @@ def test_under_a_concepts_rewards_its_optimum_is_each_homes_best(concept):
     )
 
 
-@pytest.mark.parametrize("sample_means", [True, False])
-def test_the_gain_from_deviating_falls_to_zero(sample_means):
-    game = gridmfg.game("DSM-v0")
-    gains = [best_deviation(game, 10**power, sample_means).gain for power in range(1, 8)]
-    assert (np.diff(gains) < 0).all()
-    assert 0 < gains[-1] < 1e-4 * gains[0]
-
-
-def test_the_gain_from_deviating_is_realised_in_the_game_with_players():
-    game, players, markets = COARSE, 3, 200_000
-    policy, deviation = gridmfg.solve(game).policy, best_deviation(game, players)
-
-    def first_players_cost(deviates):
-        simulation, rng, cost = Simulation(game, markets, players), np.random.default_rng(0), 0
-        simulation.reset(rng)
-        for step in range(game.steps):
-            seen = simulation.observe().reshape(markets, players, 7)
-            actions, market = policy(seen)[..., 0], simulation.market
-            others = seen[:, 1:, 1:3].mean(axis=1)
-            state = np.c_[np.ones(markets), seen[:, 0, 1:3], others, market.common_demand]
-            if deviates:
-                actions[:, 0] = np.sum(deviation.table[step][market.left[:, 0], :6] * state, axis=1)
-            cost -= simulation.step(actions, rng).reward[::players]
-        return cost
-
-    gains = first_players_cost(False) - first_players_cost(True)
-    stderr = gains.std() / np.sqrt(markets)
-    assert gains.mean() == pytest.approx(deviation.gain, abs=4 * stderr)
-    assert stderr < 0.01 * deviation.gain
+def test_the_gain_against_players_who_act_on_the_limit_falls_as_one_over_n():
+    gains = [gain_against_the_limit(gridmfg.game("DSM-v0"), 10**power) for power in (1, 5, 6)]
+    assert gains[0] > 1000 * gains[1] == pytest.approx(10_000 * gains[2], rel=0.01)
 
 
 def test_the_equilibrium_is_its_own_best_response():

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 import gridmfg
-from gridmfg.studies import prosumer
+from gridmfg.studies import players, prosumer
 from gridmfg.studies.price_formation import FLEET, calibrated, demand_driven
 
 
@@ -65,3 +65,15 @@ def test_prosumer(command, monkeypatch):
     ours, _ = rows("out/fitted.csv")
     assert float(ours["without storage (fitted to)"]) == pytest.approx(0.484, abs=2e-3)
     assert float(ours["with warnings (predicted)"]) < float(ours["without storage (fitted to)"])
+
+
+@pytest.mark.slow
+def test_players(command, monkeypatch):
+    monkeypatch.setattr(players, "PLAYERS", {"EVCharging-v0": (2, 10_000, 100_000)})
+    monkeypatch.setattr(players, "LEARNERS", (2,))
+    monkeypatch.setattr(players, "STEPS", {False: 31_000})
+    assert command("reproduce", "players", "--out", "out").code == 0
+    (rate,), (learned,) = rows("out/rates.csv"), rows("out/learners.csv")
+    assert float(rate["last slope"]) == pytest.approx(-1, abs=0.02)
+    assert float(learned["cartel"]) < float(learned["Nash"]) < float(learned["price-takers"])
+    assert float(learned["gap ≥"]) < 18.8 / 2

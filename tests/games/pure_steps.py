@@ -24,6 +24,9 @@ GAMES = {task: (task, {"days": 2} if "Continuing" in task else {}) for task in s
     ),
     "overloaded homes": ("Households-v0", {"homes": 3e6, "outdoor": -30}),
     "first charges": ("Prosumer-v0", {"initial_charge": (0.2, 0.5)}),
+    "public charge": ("EVCharging-v0", {"public_means": True}),
+    "public bids": ("PriceFormationBounded-v0", {"public_means": True}),
+    "public demand": ("DSM-v0", {"days": 1, "public_means": True}),
     "simple": (None, {}),
 }
 

@@ -9,11 +9,11 @@ from scipy.special import ndtr
 
 from gridmfg.baselines.base import BOUND_MARGIN, Estimate, action_size
 from gridmfg.baselines.players.equilibrium import Feedback, feedback
-from gridmfg.baselines.players.exact import actions_along, outcome
+from gridmfg.baselines.players.exact import Outcome, actions_along, outcome
 from gridmfg.baselines.players.fitting import exact_table
 from gridmfg.baselines.players.joint import Deviation, Joint
 from gridmfg.baselines.players.model import LinearQuadratic
-from gridmfg.baselines.players.playing import Markets
+from gridmfg.baselines.players.playing import Markets, controlled
 from gridmfg.baselines.players.profiles import Profile
 from gridmfg.baselines.players.search import Search
 from gridmfg.games.base import AnyGame
@@ -85,18 +85,21 @@ class Measurer:
         return Estimate(*np.average(each, axis=0, weights=self._profile.counts).tolist())
 
     def market(self) -> Market:
-        if self._joint is not None:
-            found = outcome(self._joint)
+        if (found := self._exact) is not None:
             return Market(Estimate(found.cost), found.price, found.price_error)
         markets = replace(self._markets, count=self._markets.markets_in(SAMPLE, 4096))
         costs, prices = _costs_and_prices(markets)
-        error = np.nan
-        if self._model is not None:
-            everyone = np.zeros_like(self._profile.plays)
-            exact = _costs_and_prices(self._among_equilibrium(markets, 0, everyone + 1))[1]
-            error = float(np.sqrt(np.mean((prices - exact) ** 2)))
-        price = prices.mean(axis=1)
-        return Market(Estimate.of(costs), price[:, 0] if price.shape[1] == 1 else price, error)
+        if self._model is None:
+            price = prices.mean(axis=1)
+            return Market(Estimate.of(costs), price[:, 0] if price.shape[1] == 1 else price, np.nan)
+        # The equilibrium's figures are known, so its play in the same markets is a control variate.
+        known = outcome(Joint(self._model, [self._nash.table], [self._players]))
+        everyone = np.ones(self._players, int)
+        exact = replace(self._among_equilibrium(markets, 0, everyone), max_action=np.inf)
+        exact_costs, exact_prices = _costs_and_prices(exact)
+        shifts = (prices - exact_prices)[..., 0]
+        cost = controlled(costs, exact_costs - known.cost)
+        return Market(cost, known.price + shifts.mean(axis=1), float(np.sqrt(np.mean(shifts**2))))
 
     @cached_property
     def _nash(self) -> Feedback:
@@ -110,26 +113,33 @@ class Measurer:
 
     @cached_property
     def _joint(self) -> Joint | None:
+        """None unless every policy is affine."""
         tables = [table for table in self._tables if table is not None]
         if self._model is None or len(tables) < len(self._tables):
             return None
-        return self._unclipped(Joint(self._model, tables, self._profile.counts, self._nash.table))
+        return Joint(self._model, tables, self._profile.counts, self._nash.table)
 
-    def _unclipped(self, joint: Joint) -> Joint | None:
-        """A policy that the game clips is not affine in it."""
+    @cached_property
+    def _deviations(self) -> dict[int, Deviation]:
+        assert self._joint is not None
         with np.errstate(over="ignore", invalid="ignore"):
-            found = outcome(joint)
-        return (
-            joint
-            if action_size(found.mean_action, found.action_std) <= self._game.max_action
-            else None
-        )
+            return dict(enumerate(self._joint.deviations(range(self._joint.policies))))
+
+    @cached_property
+    def _exact(self) -> Outcome | None:
+        return self._joint and self._unclipped(self._joint, self._deviations)
+
+    def _unclipped(self, joint: Joint, deviations: dict[int, Deviation]) -> Outcome | None:
+        """None if the game clips a policy, which is then not affine in it."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            found = outcome(joint, deviations)
+        size = action_size(found.mean_action, found.action_std)
+        return found if size <= self._game.max_action else None
 
     def _exact_gaps(self) -> Gaps | None:
-        if (joint := self._joint) is None:
+        if (joint := self._joint) is None or (found := self._exact) is None:
             return None
-        deviations = dict(enumerate(joint.deviations(range(joint.policies))))
-        found, limit = outcome(joint, deviations), self._game.max_action
+        deviations, limit = self._deviations, self._game.max_action
         losses = [0.0] * joint.policies
         # To follow every deviation would take far longer than to find them.
         for block in {int(found.gaps.argmax()), *np.flatnonzero(found.sizes > limit / 2).tolist()}:
@@ -146,9 +156,7 @@ class Measurer:
         if table is not None:
             joint = Joint(model, [table, nash.table], [1, self._players - 1])
             missed = Deviation((nash.table - table) @ joint.states[0], nash.curvature)
-            with np.errstate(over="ignore", invalid="ignore"):
-                found = outcome(joint, {0: missed})
-            if action_size(found.mean_action, found.action_std) <= self._game.max_action:
+            if found := self._unclipped(joint, {0: missed}):
                 return Estimate(float(found.gaps[0]))
         check_limit("players whose gaps are sampled", self._players)
         count = self._markets.markets_in(SAMPLE / len(self._profile.members) ** 0.5, 4096)

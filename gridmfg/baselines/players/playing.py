@@ -11,6 +11,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from gridmfg.baselines.base import Estimate
 from gridmfg.baselines.players.profiles import Profile, Seated
 from gridmfg.games.base import AnyGame
 from gridmfg.games.simulation import Simulation
@@ -96,3 +97,10 @@ class Markets:
 def _position(simulation: Simulation, seated: Seated) -> Position:
     seen = simulation.observe().reshape(*simulation.shape, -1)
     return Position(simulation, seated, seen, seated.act(seen))
+
+
+def controlled(samples: Array, errors: Array) -> Estimate:
+    """The samples' mean, less what `errors` with a mean of 0 explain of it (a control variate)."""
+    centred = errors - errors.mean()
+    slope = centred @ samples / (centred @ centred) if centred.any() else 0.0
+    return Estimate.of(samples - np.clip(slope, 0, 2) * errors)

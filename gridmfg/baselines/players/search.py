@@ -13,7 +13,6 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -23,7 +22,7 @@ from gridmfg.baselines.players.fitting import FITTED_POINTS, fitted_table
 from gridmfg.baselines.players.improving import sweep
 from gridmfg.baselines.players.joint import Joint, Unbounded
 from gridmfg.baselines.players.model import ACTION, LinearQuadratic
-from gridmfg.baselines.players.playing import Markets, Strategy, kept
+from gridmfg.baselines.players.playing import Markets, Strategy, controlled, kept
 from gridmfg.baselines.players.profiles import Profile
 from gridmfg.baselines.solving import baseline_of
 from gridmfg.errors import InputError
@@ -36,7 +35,7 @@ CHOOSING, SWEEPING, MEASURING = 250_000, 2_500_000, 3_000_000
 BATCH = 500_000
 LEAST_MARKETS_IN_A_SWEEP = 32
 BLENDS = 0.75, 0.5, 0.25, 0.1
-PROBES = 0.2, 0.1, 0.05, 0.025, 0.012
+PROBES = 0.2, 0.1, 0.05, 0.025, 0.012, 0.05, 0.02, 0.006
 """Of each sweep, as shares of `action_scale`."""
 TARGET_ERROR = 0.02
 
@@ -125,14 +124,10 @@ class Search:
         profile = self._markets.profile
         markets = self._sample(1, self._markets.markets_in(CHOOSING, FITTED_POINTS))
         episode = np.array([each.position.seen for each in markets.play(seat, strategy)])
+        by_member = (episode[:, :, profile.plays == at] for at in range(len(profile.members)))
         return [
-            fitted_table(
-                self._model,
-                self._game,
-                member,
-                np.hstack(episode[:, :, profile.plays == at][:, :, :8].transpose(2, 0, 1, 3)),
-            )
-            for at, member in enumerate(profile.members)
+            fitted_table(self._model, self._game, member, np.hstack(np.moveaxis(seen, 2, 0)[:8]))
+            for member, seen in zip(profile.members, by_member, strict=True)
         ]
 
     def _response_around(self, seat: int, tables: list[Array]) -> _Linear | None:
@@ -169,7 +164,7 @@ class Search:
         return None
 
     def _improved(self, seat: int, best: Strategy) -> Strategy:
-        """Sweeps with ever finer probes, until two in a row gain next to nothing."""
+        """Sweeps with finer and finer probes, until two in a row gain next to nothing."""
         game, scale = self._game, np.asarray(self._game.action_scale, float)
         plays = game.steps * (1.5 + len(game.action_names))
         fit = SWEEPING / plays / game.steps / len(self._markets.profile.plays)
@@ -179,7 +174,7 @@ class Search:
         fruitless = 0
         for number, probe in enumerate(PROBES, start=2):
             markets = self._sample(
-                number, int(np.clip(fit * self._effort, 2 * LEAST_MARKETS_IN_A_SWEEP, 512))
+                number, int(np.clip(fit * self._effort, 2 * LEAST_MARKETS_IN_A_SWEEP, 192))
             )
             tried = sweep(markets, seat, best, probe * scale * np.ones(len(game.action_names)))
             costs = self._choosing.costs(seat, tried)
@@ -198,15 +193,13 @@ class Search:
         for number in range(10, 10 + max(1, round(most / count))):
             markets = self._sample(number, count)
             gains = np.append(gains, markets.costs(seat) - markets.costs(seat, strategy))
-            controlled = gains
-            if control is not None:
+            if control is None:
+                errors = np.zeros(len(gains))
+            else:
                 fitted = _of_tables(markets, control)
-                errors = np.append(
-                    errors, fitted.costs(seat) - fitted.costs(seat, control) - control.gain
-                )
-                if errors.std() > 0:
-                    controlled = gains - np.clip(np.polyfit(errors, gains, 1)[0], 0, 1) * errors
-            if (found := Estimate.of(controlled)).stderr <= TARGET_ERROR * abs(found.value):
+                drawn = fitted.costs(seat) - fitted.costs(seat, control)
+                errors = np.append(errors, drawn - control.gain)
+            if (found := controlled(gains, errors)).stderr <= TARGET_ERROR * abs(found.value):
                 break
         return found
 
@@ -217,7 +210,7 @@ def _blend(strategy: Strategy, share: float) -> Strategy:
 
 def _of_tables(markets: Markets, response: _Linear) -> Markets:
     """The same markets, whose players play the fitted tables with no bound on their actions."""
-    model: Any = response.joint.model
+    model = response.joint.model
     members = tuple(as_mixture(model.policy(table)) for table in response.tables)
     widths = [len(model.game.observation_names)] * len(members)
     profile = markets.profile._replace(members=members)
