@@ -57,6 +57,7 @@ nav:
           - recipes/minari.md
   - Measuring:
       - scoring.md
+      - players.md
       - comparing.md
       - policies.md
       - benchmark.md

@@ -4,6 +4,7 @@ They take turns to play an episode against the others' latest policies, and to l
 """
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -21,6 +22,13 @@ from gridmfg.policies.mixture import as_policy
 from gridmfg.support.arrays import Array
 
 MARKETS = 128
+SETTINGS: dict[str, Any] = {
+    "gamma": 1,
+    "batch_size": 768,
+    "n_epochs": 4,
+    "policy_kwargs": {"log_std_init": -1.5},
+    "device": "cpu",
+}
 LEARNING_RATE = 2e-3
 """At first. It falls linearly to 0, or the players would never come to rest."""
 
@@ -46,11 +54,8 @@ def independent_ppo(game: AnyGame, players: int, steps: int, seed: int) -> list[
             env = sb3_env(
                 rescale(MarketsEnv(AmongPlayers(game, MARKETS, profile, "nash", players, seat)))
             )
-            settings = {"n_steps": game.steps, "batch_size": 768, "n_epochs": 4, "gamma": 1}
-            own_seed, noise = (seed * players + seat) % 2**32, {"log_std_init": -1.5}
-            models.append(
-                PPO("MlpPolicy", env, policy_kwargs=noise, seed=own_seed, device="cpu", **settings)
-            )  # type: ignore[arg-type]
+            own_seed = (seed * players + seat) % 2**32
+            models.append(PPO("MlpPolicy", env, n_steps=game.steps, seed=own_seed, **SETTINGS))
             models[-1].set_logger(Logger(folder=None, output_formats=[]))
         for done in range(rounds):
             for model in models:

@@ -184,7 +184,14 @@ def comparison_of(
         dict(zip(game.state_names, read_only(each.T), strict=True)) for each in crowds[:2]
     )
     return Comparison(
-        *(game, score, exact, *parts, distance, stderr, score.caveats + caveats),
+        game,
+        score,
+        exact,
+        parts[0],
+        parts[1],
+        distance,
+        stderr,
+        score.caveats + caveats,
         _crowds=crowds,
         _exact_actions=exact_actions.reshape(crowds.actions.shape),
     )
@@ -206,7 +213,8 @@ def _parts(
     if [np.shape(each) for each in found] != [shape[1:]] * 2 or not np.isfinite(found).all():
         raise InputError(f"gaps_by_step must return two arrays of {shape[1]} finite numbers")
     split, caveats = np.array(found, dtype=float), []
-    for name, parts, of_idling in zip(GAPS, split, idle_measurement(baseline, False), strict=False):
+    for name, parts in zip(GAPS, split, strict=True):
+        of_idling = getattr(idle_measurement(baseline, False), name)
         gap, total, sizes = getattr(score, name), parts.sum(), np.abs(parts)
         room = MISMATCH * gap.value + STANDARD_ERRORS * gap.stderr
         if abs(gap.value - total) > room + baseline.tolerance * of_idling.value:

@@ -15,6 +15,8 @@ from gridmfg.support.files import one_line
 
 LEARNED: dict[str, Any] = {"color": "tab:red", "label": "learned"}
 EXACT: dict[str, Any] = {"color": "0.15", "linestyle": "--", "label": "exact"}
+EDGE: dict[str, Any] = {"label": None, "linewidth": 0.5}
+DARK: dict[str, Any] = {"color": EXACT["color"]}
 SHOWN_TIMES = 0.125, 0.375, 0.625, 0.875
 """As shares of the episode."""
 BINS = 24
@@ -118,7 +120,7 @@ def _draw_bands(axes: Axes, found: Any, state: int) -> None:
         lowest, low, median, high, highest = found._crowds.bands[:, crowd, :, state].T
         for band in ((lowest, highest), (low, high)):
             axes.fill_between(times, *band, color=style["color"], alpha=0.1, lw=0)
-            axes.plot(times, np.transpose(band), **style | {"label": None, "linewidth": 0.5})
+            axes.plot(times, np.transpose(band), **style | EDGE)
         axes.plot(times, median, **style)
     _finish(axes, found, "Each crowd: its median, middle 50% and 90%", name)
 
@@ -129,7 +131,7 @@ def _draw_policies(
     """Agents with one value of the state may differ in all else, so each point is their mean."""
     steps = np.unique((np.array(SHOWN_TIMES) * len(values)).astype(int))
     unit = "hour" if found.game.episode_hours else "step"
-    handles = [Line2D([], [], **style | {"color": "0.15"}) for style in (LEARNED, EXACT)]
+    handles = [Line2D([], [], **style | DARK) for style in (LEARNED, EXACT)]
     for step, colour in zip(steps, colormaps["viridis"]([0.05, 0.35, 0.6, 0.85]), strict=False):
         groups = np.array_split(np.argsort(values[step]), min(BINS // 2, values.shape[1]))
         places, learned, exact = (

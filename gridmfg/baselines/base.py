@@ -108,7 +108,7 @@ def repeated(
 def mean_of_plays(play: Callable[[], Array]) -> Array:
     """What `play` returns, or its mean if the policy proves random."""
     plays = [play(), play()]
-    if np.array_equal(*plays):
+    if np.array_equal(plays[0], plays[1]):
         return plays[0]
     return np.asarray(np.mean(plays + [play() for _ in range(RANDOM_POLICY_RUNS - 2)], axis=0))
 

@@ -43,7 +43,7 @@ class ConvexPriceFormation(PriceFormation):
     def wear(self) -> Wear:
         return Wear(self.wear_cost, self.quartic_wear)
 
-    def step_cost(self, step: int, charge: Any, rate: Any, price: Any) -> Any:
+    def step_cost(self, step: Any, charge: Any, rate: Any, price: Any) -> Any:
         return super().step_cost(step, charge, rate, price) + self._added_cost(charge, rate)
 
     def settle(

@@ -72,13 +72,13 @@ class StorageGame(GameFromStep[Array, Array, Auction]):
     def rate(self, charge: Array, actions: Array, price: Array) -> Array:
         """(markets, agents), at which each agent charges."""
 
-    def step_cost(self, step: int, charge: Any, rate: Any, price: Any) -> Any:
+    def step_cost(self, step: Any, charge: Any, rate: Any, price: Any) -> Any:
         return running_cost(self.terms, charge, rate, price, self.targets[step])
 
     def mean_rate(self, step: Any, clearing: Auction) -> Any:
         return clearing.mean_action
 
-    def expected_next(self, step: int, charge: Any, rate: Any) -> Any:
+    def expected_next(self, step: Any, charge: Any, rate: Any) -> Any:
         return expected_charge(self.terms, charge, rate, self.drain[step])
 
     @property

@@ -188,7 +188,9 @@ def profiles(board: Board) -> Figure:
         shares, band = profile(gaps, thresholds)
         axes.step(thresholds, shares, "--" if entry.uses_model else "-", where="post", color=shade)
         if band is not None:
-            axes.fill_between(thresholds, *band, step="post", color=shade, alpha=0.2, lw=0)
+            axes.fill_between(
+                thresholds, band[0], band[1], step="post", color=shade, alpha=0.2, lw=0
+            )
         partly = f" ({len(tasks)} tasks)" if tasks != board.tasks else ""
         learners.append((entry.name[:40] + partly, shade))
     yardstick = "rule" if board.rule else "idle"

@@ -26,7 +26,7 @@ PLAYERS = {
     "Prosumer-v0": (2, 4, 8, 16, 32),
 }
 PROVED = {
-    "PriceFormation-v0": "nothing",
+    "PriceFormation-v0": "no such result",
     "EVCharging-v0": "cites that it tends to 0",
     "DSM-v0": "tends to 0 (Proposition 4.1)",
     "Prosumer-v0": "tends to 0 (Proposition 4)",
@@ -111,7 +111,14 @@ def _learners_row(players: int, steps: int, seed: int) -> list[str | float]:
     exact = [solve(game, concept, players).cost for concept in ("planner", "nash")]
     price_takers = score(game, solve(game).policy, seed, players).cost
     gaps = found.exploitability.value, max(gap.value for gap in found.by_player)
-    return [str(players), str(seed), *exact, price_takers, found.cost, found.cost_stderr, *gaps]
+    return [
+        str(players),
+        str(seed),
+        *exact,
+        price_takers,
+        found.cost,
+        *(float(f"{x:.2g}") for x in (found.cost_stderr, *gaps)),
+    ]
 
 
 def _figure(gaps: dict[str, list[Gap]]) -> Figure:

@@ -38,7 +38,7 @@ class DemandResponseBaseline(Baseline):
         return {concept: self.model.optimum(concept) for concept in self.game.concepts}
 
     @cached_property
-    def players_model(self) -> LinearQuadratic:  # type: ignore[override]
+    def players_model(self) -> LinearQuadratic:
         return players_model(self.model)
 
     def solve(self, concept: str) -> Solution:

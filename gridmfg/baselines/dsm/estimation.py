@@ -107,7 +107,7 @@ class Estimator:
                 continue
             fine, coarse = map(_joined, parts)
             draws = self._controlled(fine, seed, batches)
-            figures = zip(*map(_totals, (draws, fine, coarse)), self._idle, strict=True)
+            figures = zip(_totals(draws), _totals(fine), _totals(coarse), self._idle, strict=True)
             gaps = [_assess(*each, sharp, size.half) for each in figures]
             larger = self._enlarged(size, gaps)
             if larger is None:

@@ -93,7 +93,8 @@ def _hours(
     weights, market = [np.full(len(rows), 1 / len(rows))] * policies, game.first_market(1)
     for step in range(HOURS):
         played = rollout.step(step, homes, weights, market, given[step] if given else None)
-        yield played, *rules.pay(played.state, played.actions, played.clearing)
+        reward, info = rules.pay(played.state, played.actions, played.clearing)
+        yield played, reward, info
         homes, market = played.moved, rules.next_market(step, market, played.clearing, {})
 
 

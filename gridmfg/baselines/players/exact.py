@@ -66,7 +66,7 @@ def outcome(joint: Joint, deviations: Mapping[int, Deviation] | None = None) -> 
             sizes = np.maximum(sizes, np.abs(mean) + BOUND_MARGIN * std)
     prices, errors, means, stds = map(np.array, zip(*by_step, strict=True))
     price_error = float(np.sqrt(max(errors.mean(), 0)))
-    return Outcome(*costs.tolist(), prices, price_error, means, stds, gaps, sizes)
+    return Outcome(float(costs[0]), float(costs[1]), prices, price_error, means, stds, gaps, sizes)
 
 
 def actions_along(joint: Joint, block: int, deviation: Deviation) -> tuple[Array, Array]:

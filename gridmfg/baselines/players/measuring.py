@@ -109,7 +109,7 @@ class Measurer:
     @cached_property
     def _tables(self) -> list[Array | None]:
         model, members = self._model, self._profile.members
-        return [model and exact_table(model, self._game, member) for member in members]
+        return [None if model is None else exact_table(model, self._game, x) for x in members]
 
     @cached_property
     def _joint(self) -> Joint | None:
@@ -127,7 +127,7 @@ class Measurer:
 
     @cached_property
     def _exact(self) -> Outcome | None:
-        return self._joint and self._unclipped(self._joint, self._deviations)
+        return None if self._joint is None else self._unclipped(self._joint, self._deviations)
 
     def _unclipped(self, joint: Joint, deviations: dict[int, Deviation]) -> Outcome | None:
         """None if the game clips a policy, which is then not affine in it."""

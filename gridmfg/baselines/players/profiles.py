@@ -66,6 +66,11 @@ class Profile(NamedTuple):
         return cls(tuple(members), plays, tuple(dict.fromkeys(caveats)))
 
     @property
+    def seats(self) -> list[Array]:
+        """The players of each policy."""
+        return [np.flatnonzero(self.plays == at) for at in range(len(self.members))]
+
+    @property
     def counts(self) -> list[int]:
         return [int(count) for count in np.bincount(self.plays)]
 
@@ -99,7 +104,7 @@ class Seated:
     ) -> None:
         """`draws` (markets, players) are uniform, and choose among the policies of a mixture."""
         self._shape, self._widths = (*draws.shape, len(game.action_names)), widths
-        self._seats = [np.flatnonzero(profile.plays == at) for at in range(len(profile.members))]
+        self._seats = profile.seats
         self._groups = [
             Players(game, member, draws[:, seats].ravel(), max_action)
             for member, seats in zip(profile.members, self._seats, strict=True)

@@ -124,9 +124,9 @@ class Search:
         profile = self._markets.profile
         markets = self._sample(1, self._markets.markets_in(CHOOSING, FITTED_POINTS))
         episode = np.array([each.position.seen for each in markets.play(seat, strategy)])
-        by_member = (episode[:, :, profile.plays == at] for at in range(len(profile.members)))
+        by_member = (episode[:, :, seats[:8]] for seats in profile.seats)
         return [
-            fitted_table(self._model, self._game, member, np.hstack(np.moveaxis(seen, 2, 0)[:8]))
+            fitted_table(self._model, self._game, member, np.hstack([*np.moveaxis(seen, 2, 0)]))
             for member, seen in zip(profile.members, by_member, strict=True)
         ]
 

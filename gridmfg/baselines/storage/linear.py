@@ -91,7 +91,7 @@ class LinearBaseline(StorageBaseline):
         return self.respond(price if concept == "nash" else price + self.surcharge(mean_action))
 
     @cached_property
-    def players_model(self) -> LinearQuadratic | None:  # type: ignore[override]
+    def players_model(self) -> LinearQuadratic | None:
         game, step = self.game, np.arange(self.game.steps).reshape(-1, 1, 1)
         if "public_means" not in game.parameter_names():
             return None
