@@ -146,7 +146,7 @@ def later_costs(levels: Array, later: Array, row: Array, backlog: Array) -> Arra
             to_level[at, level] = to_level[at, level - 1] + more
     costs = np.empty(backlog.shape)
     for home, point in np.ndindex(backlog.shape):
-        end = backlog[home, point]
+        end = float(backlog[home, point])
         level = max(int(np.searchsorted(levels, end)) - 1, 0)
         rest = _integral(levels, later[row[home]], levels[level], end)
         costs[home, point] = to_level[row[home], level] + rest
