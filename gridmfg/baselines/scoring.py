@@ -1,7 +1,6 @@
 """The distance of any policy from the answer, in any game."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Literal
@@ -18,7 +17,7 @@ from gridmfg.baselines.plausibility import (
 )
 from gridmfg.baselines.players.measuring import Measurer
 from gridmfg.baselines.players.model import LinearQuadratic
-from gridmfg.baselines.players.profiles import AnyProfile, Profile, checked_players
+from gridmfg.baselines.players.profiles import AnyProfile, Profile, checked_players, lists_players
 from gridmfg.baselines.sensitivity import doubts_about_chaos
 from gridmfg.baselines.solving import (
     baseline_of,
@@ -126,7 +125,7 @@ def score(
     if players is not None:
         profile = Profile.of(game, policy, checked_players(game, players))
         found, population = _score_of_players(game, profile, seed), Mixture(profile.members)
-    elif isinstance(policy, list | tuple | Mapping):
+    elif lists_players(policy):
         raise InputError(
             "a list or a dict of policies is a profile, which needs players=N. "
             "For infinitely many agents who each draw one of them, give a gridmfg.Mixture"
@@ -173,6 +172,7 @@ def _score_of_players(game: AnyGame, profile: Profile, seed: int) -> Score:
         caveats += doubts_about_clipping(
             game, players_solution(game, players, "nash").largest_action
         )
+    caveats += gaps.caveats
     floor = ROUNDING * abs(idle_cost)
 
     def gap(estimate: Estimate, clipping_loss: float) -> Gap:

@@ -11,6 +11,7 @@ from gridmfg.baselines.players.profiles import (
     Profile,
     Seated,
     checked_players,
+    lists_players,
     player_name,
 )
 from gridmfg.baselines.solving import (
@@ -100,8 +101,9 @@ class AmongPlayers(Simulation):
 
 def _with_own_seat(game: AnyGame, profile: Any, players: int, seat: int) -> Any:
     """A list or a dict may leave out the player's own policy, which is not played."""
-    if isinstance(profile, list | tuple) and len(profile) == players - 1:
-        return [*profile[:seat], idle_in(game), *profile[seat:]]
+    if not lists_players(profile):
+        return profile
     if isinstance(profile, Mapping):
         return {player_name(seat): idle_in(game), **profile}
-    return profile
+    is_short = len(profile) == players - 1
+    return [*profile[:seat], idle_in(game), *profile[seat:]] if is_short else profile

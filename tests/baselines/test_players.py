@@ -2,6 +2,7 @@
 
 import dataclasses
 import pickle
+from typing import NamedTuple
 
 import gymnasium as gym
 import numpy as np
@@ -203,6 +204,31 @@ def test_the_search_finds_a_monopolists_gain_where_the_price_jumps():
     found = gridmfg.score(game, idle, players=2)
     assert 0.8 < found.exploitability.value / monopolists_gain(game, 2, 0.5, levels=801) < 1.02
     assert (np.isnan([found.regret.value, found.price_error]).all(), found.caveats) == (True, ())
+
+
+def test_a_kink_that_only_the_policys_own_play_reaches_is_noticed(monkeypatch):
+    monkeypatch.setattr("gridmfg.baselines.players.search.SWEEPING", 0)
+
+    class UntilFull(NamedTuple):
+        full: float
+
+        def __call__(self, seen):
+            return np.where(seen[:, 1:2] < self.full, 3.0, 0.0)
+
+    game = gridmfg.game("EVCharging-v0", volatility=0, initial_std=0)
+    found, played = (
+        gridmfg.score(game, UntilFull(30), players=2),
+        gridmfg.rollout(game, UntilFull(30), 2),
+    )
+    assert (found.exploitability.bound, found.cost) == (
+        "lower",
+        pytest.approx(-played.rewards.sum() / 2),
+    )
+
+
+def test_a_search_that_is_cut_short_says_so():
+    with pytest.warns(UserWarning, match="may be far above its lower bound"):
+        assert gridmfg.score(Heaters(), idle, players=2000).caveats
 
 
 def test_a_mixture_is_drawn_for_each_episode_and_is_not_a_profile():

@@ -60,6 +60,6 @@ def solution(model: LinearQuadratic, players: int, concept: str) -> Solution:
         raise InputError(f"with players, concept must be 'nash'{cartel}, not {concept!r}{reason}")
     table = feedback(model, players, concept == model.cartel).table
     found = outcome(Joint(model, [table], [players]))
-    mean, std = read_only(found.mean_action[:, 0]), read_only(found.action_std[:, 0])
+    mean, std = (read_only(each[:, 0, ACTION]) for each in found.path)
     figures = found.cost, found.social_cost, read_only(found.price), mean, std
     return Solution(concept, model.policy(table), *figures, action_size(mean, std))

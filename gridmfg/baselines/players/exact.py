@@ -1,6 +1,7 @@
 """What comes of affine policies: costs, prices and gaps, with no sampling and no clipping."""
 
 from collections.abc import Mapping
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -11,12 +12,24 @@ from gridmfg.baselines.players.model import ACTION
 from gridmfg.support.arrays import Array
 
 
+class Path(NamedTuple):
+    """The mean and the standard deviation (steps, blocks, variables) of some blocks' variables."""
+
+    mean: Array
+    std: Array
+
+    @property
+    def action_sizes(self) -> Array:
+        """(blocks,), which all but a negligible share of their actions stay below."""
+        return np.asarray((np.abs(self.mean) + BOUND_MARGIN * self.std)[..., ACTION].max(axis=0))
+
+
 class Outcome(NamedTuple):
     """Costs are means over the players, and `price` is (steps,).
 
     Attributes:
         price_error: The root mean square distance from the price of the joint state's shadow.
-        mean_action, action_std: (steps, policies), of each policy's first player.
+        path: Of each policy's first player.
         gaps: What each of the deviations that were given would gain.
         sizes: Of those deviations' actions, if each were the first that is made.
     """
@@ -25,57 +38,54 @@ class Outcome(NamedTuple):
     social_cost: float
     price: Array
     price_error: float
-    mean_action: Array
-    action_std: Array
+    path: Path
     gaps: Array
     sizes: Array
 
 
 def outcome(joint: Joint, deviations: Mapping[int, Deviation] | None = None) -> Outcome:
     """`deviations` are by their blocks."""
-    deviations = deviations or {}
-    model, first = joint.model, slice(joint.policies)
-    shares = joint.weights[first].copy()
+    model, deviations, by_step = joint.model, deviations or {}, []
+    shares = joint.weights[: joint.policies].copy()
     shares[joint.with_rest] += joint.weights[joint.policies :]
-    costs, by_step, gaps, sizes = (
-        np.zeros(2),
-        [],
-        np.zeros(len(deviations)),
-        np.zeros(len(deviations)),
-    )
+    costs, (gaps, sizes) = np.zeros(2), np.zeros((2, len(deviations)))
     for step, now in enumerate(joint.moments()):
-        variables = now.variables[:, first]
-        spread = (variables.reshape(len(variables), -1, joint.size) @ now.second).reshape(
-            -1, *variables.shape[1:]
-        )
-        products = np.tensordot(spread @ variables.mT, shares, (1, 0))
+        variables = now.variables[:, : joint.policies]
+        products = _products(now, variables)
+        of_all = np.tensordot(products, shares, (1, 0))
         if step == model.shape[0]:
-            costs += np.sum(model.final * products) * np.array([1, model.social_share])
+            costs += np.sum(model.final * of_all) * np.array([1, model.social_share])
             break
-        costs += [np.sum(form[step] * products) for form in (model.cost, model.social_cost)]
+        costs += [np.sum(form[step] * of_all) for form in (model.cost, model.social_cost)]
         price = model.price[step, :, np.newaxis] @ variables[:, 0]
         error = price - model.price[step, :, np.newaxis] @ joint.shadow_variables(step)
-        actions = variables[:, :, ACTION]
-        by_step.append((now.mean(price)[0], now.square(error)[0], *_mean_and_std(now, actions)))
+        by_step.append((now.mean(price)[0], now.square(error)[0], products.sum(axis=0)))
         if deviations:
-            change, curvature = (
-                np.stack([x[at][step] for x in deviations.values()], 1) for at in (0, 1)
-            )
+            change = np.stack([each.change[step] for each in deviations.values()], axis=1)
+            curvature = np.stack([each.curvature[step] for each in deviations.values()], axis=1)
             gaps += now.square(change, curvature)
-            mean, std = _mean_and_std(now, actions[:, list(deviations)] + change)
+            actions = variables[:, list(deviations), ACTION] + change
+            mean = now.mean(actions)
+            std = np.sqrt(np.maximum(now.square(actions) - mean**2, 0))
             sizes = np.maximum(sizes, np.abs(mean) + BOUND_MARGIN * std)
-    prices, errors, means, stds = map(np.array, zip(*by_step, strict=True))
+    prices, errors, path = map(np.array, zip(*by_step, strict=True))
     price_error = float(np.sqrt(max(errors.mean(), 0)))
-    return Outcome(float(costs[0]), float(costs[1]), prices, price_error, means, stds, gaps, sizes)
+    return Outcome(float(costs[0]), float(costs[1]), prices, price_error, _path(path), gaps, sizes)
 
 
-def actions_along(joint: Joint, block: int, deviation: Deviation) -> tuple[Array, Array]:
-    """The mean and the standard deviation (steps, policies' blocks) while this block deviates."""
-    steps = zip(range(joint.model.shape[0]), joint.moments((block, deviation.change)), strict=False)
-    means, stds = zip(*(_mean_and_std(x, x.variables[:, :, ACTION]) for _, x in steps), strict=True)
-    return np.array(means), np.array(stds)
+def path_along(joint: Joint, block: int, deviation: Deviation) -> Path:
+    """Of every block, while this one deviates."""
+    steps = islice(joint.moments((block, deviation.change)), joint.model.shape[0])
+    return _path(np.array([_products(now, now.variables).sum(axis=0) for now in steps]))
 
 
-def _mean_and_std(now: Moments, rows: Array) -> tuple[Array, Array]:
-    mean = now.mean(rows)
-    return mean, np.sqrt(np.maximum(now.square(rows) - mean**2, 0))
+def _products(now: Moments, variables: Array) -> Array:
+    """The second moments (modes, blocks, variables, variables), weighted by the modes' chances."""
+    rows = variables.reshape(len(variables), -1, variables.shape[-1])
+    return np.asarray((rows @ now.second).reshape(-1, *variables.shape[1:]) @ variables.mT)
+
+
+def _path(products: Array) -> Path:
+    """A first variable is 1, so its products are the means."""
+    mean = products[..., 0]
+    return Path(mean, np.sqrt(np.maximum(products.diagonal(0, -2, -1) - mean**2, 0)))

@@ -1,12 +1,15 @@
 """A policy's affine table: found by probing if it has one, and otherwise fitted where it plays."""
 
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
+from gridmfg.baselines.base import BOUND_MARGIN
 from gridmfg.baselines.players.equilibrium import feedback
-from gridmfg.baselines.players.model import LinearQuadratic
+from gridmfg.baselines.players.exact import Path
+from gridmfg.baselines.players.model import ACTION, LinearQuadratic
 from gridmfg.games.simulation import Simulation
 from gridmfg.policies import Mixture, Player, Recurrent, act
 from gridmfg.policies.base import Idle
@@ -16,39 +19,65 @@ from gridmfg.support.arrays import Array
 TOLERANCE = 1e-5
 """Room for float32 arithmetic, as a share of the size of an action's terms."""
 PROBES, REACH = 128, (0.1, 30)
-"""Points at each step and mode; and their distances from usual play, in its standard deviations."""
-FITTED_POINTS = 128
+"""Points at each step and mode, and their distances from the equilibrium in standard deviations."""
+FITTED_POINTS, CHECKS = 128, 32
 
 
 def exact_table(model: LinearQuadratic, game: Any, member: Mixture) -> Array | None:
     """(steps, modes, state), or None unless the policy is affine wherever it was tried.
 
-    The probes go far from usual play, where a policy might punish a deviator.
+    The probes go far from the equilibrium's play, where a policy might punish a deviator.
     """
     policy, *others = member.policies
     if others or isinstance(policy, Recurrent):
         return None
     table, places = np.zeros((*model.shape, len(model.final))), [0, *model.columns(game)]
     for step, seen in enumerate(() if isinstance(policy, Idle) else _probes(model)):
-        # Our own tables keep all their digits, which a gap among a million players needs.
-        seen = seen[..., : len(game.observation_names)].astype(
-            float if isinstance(policy, TablePolicy) else np.float32
-        )
-        states = _states(model, game, seen)
-        actions = act(policy, seen.reshape(-1, seen.shape[-1]), np.inf).reshape(seen.shape[:2])
+        states, actions = _tried(model, game, policy, seen)
         # A policy may clip its own actions, as the game would.
         is_free = np.abs(actions) < 0.999 * game.max_action
         if is_free.sum(axis=1).min() < 2 * len(places):
             return None
         lines = _least_squares(states, actions, is_free / np.abs(states).sum(axis=-1) ** 2)
-        terms = states * lines[:, np.newaxis]
-        fitted, played = (
-            np.clip(x, -game.max_action, game.max_action) for x in (terms.sum(-1), actions)
-        )
-        if (np.abs(fitted - played) > TOLERANCE * (0.1 + np.abs(terms).sum(axis=-1))).any():
+        if not _fits(lines, states, actions, game.max_action):
             return None
         table[step][:, places] = lines
     return table
+
+
+def holds_along(
+    model: LinearQuadratic, game: Any, member: Mixture, table: Array, paths: Sequence[Path]
+) -> bool:
+    """Whether the policy is its table where play really goes, which may be far from the probes."""
+    mean, std = (np.concatenate(each, axis=1)[..., 1:ACTION] for each in zip(*paths, strict=True))
+    low, high = (mean - BOUND_MARGIN * std).min(axis=1), (mean + BOUND_MARGIN * std).max(axis=1)
+    columns, places = list(model.columns(model.game).values()), [0, *model.columns(game)]
+    shares = np.random.default_rng(0).random((len(low), CHECKS, len(columns)))
+    shares[:, :2] = [[0], [1]]
+    bounds = np.array(model.game.observation_bounds())[columns].T
+    points = np.clip(low[:, np.newaxis] + shares * (high - low)[:, np.newaxis], *bounds)
+    for step, probes in enumerate(_probes(model)):
+        seen = probes[:, :CHECKS].copy()
+        seen[..., columns] = points[step]
+        tried = _tried(model, game, member.policies[0], seen)
+        if not _fits(table[step][:, places], *tried, game.max_action):
+            return False
+    return True
+
+
+def _tried(model: LinearQuadratic, game: Any, policy: Any, seen: Array) -> tuple[Array, Array]:
+    """The states and the actions (modes, n), on observations (modes, n, d) with public means."""
+    # Our own tables keep all their digits, which a gap among a million players needs.
+    kind = float if isinstance(policy, TablePolicy) else np.float32
+    seen = seen[..., : len(game.observation_names)].astype(kind)
+    states = _states(model, game, seen)
+    return states, act(policy, seen.reshape(-1, seen.shape[-1]), np.inf).reshape(seen.shape[:2])
+
+
+def _fits(lines: Array, states: Array, actions: Array, limit: float) -> bool:
+    terms = states * lines[:, np.newaxis]
+    errors = np.clip(terms.sum(axis=-1), -limit, limit) - np.clip(actions, -limit, limit)
+    return bool(np.all(np.abs(errors) <= TOLERANCE * (0.1 + np.abs(terms).sum(axis=-1))))
 
 
 def fitted_table(model: LinearQuadratic, game: Any, member: Mixture, episode: Array) -> Array:

@@ -167,8 +167,8 @@ class Joint:
             )
             if (stiffness[chances[step] > 0] <= 0).any():
                 raise Unbounded(
-                    f"a deviator's gain has no bound: the others react so strongly to it that at "
-                    f"step {step} its cost falls ever further with the size of its action"
+                    "a deviator's gain has no bound, max_action aside: the others react so "
+                    f"strongly that at step {step} a larger action always costs it less"
                 )
             curvature[step] = np.where(stiffness > 0, stiffness, np.inf)
             change[step] = -slope / curvature[step, ..., np.newaxis]

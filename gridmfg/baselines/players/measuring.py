@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from gridmfg.baselines.base import BOUND_MARGIN, Estimate, action_size
+from gridmfg.baselines.base import Estimate
 from gridmfg.baselines.players.equilibrium import Feedback, feedback
-from gridmfg.baselines.players.exact import Outcome, actions_along, outcome
-from gridmfg.baselines.players.fitting import exact_table
+from gridmfg.baselines.players.exact import Outcome, Path, outcome, path_along
+from gridmfg.baselines.players.fitting import exact_table, holds_along
 from gridmfg.baselines.players.joint import Deviation, Joint
-from gridmfg.baselines.players.model import LinearQuadratic
+from gridmfg.baselines.players.model import ACTION, LinearQuadratic
 from gridmfg.baselines.players.playing import Markets, controlled
 from gridmfg.baselines.players.profiles import Profile
 from gridmfg.baselines.players.search import Search
@@ -38,6 +38,7 @@ class Gaps(NamedTuple):
     kinds: Array
     gaps: list[Estimate]
     clipping_losses: list[float] | None
+    caveats: tuple[str, ...] = ()
 
     @property
     def mean(self) -> Estimate:
@@ -67,15 +68,16 @@ class Measurer:
         self._markets = Markets(model.game if model else game, profile, widths, seed=(seed,))
 
     def exploitability(self) -> Gaps:
-        if (exact := self._exact_gaps()) is not None:
-            return exact
+        if self._exact is not None:
+            return self._exact[1]
         check_limit("players whose gaps are sampled", self._players)
         zones = self._game.price_zones
         labels = self._profile.plays.astype(int) * zones + np.arange(self._players) % zones
         _, seats, kinds = np.unique(labels, return_index=True, return_inverse=True)
         search = Search(self._game, self._markets, self._model, len(seats))
         gains = [search.gain(seat) for seat in tracked(seats.tolist(), "searching for deviations")]
-        return Gaps(kinds, [each._replace(value=max(each.value, 0)) for each in gains], None)
+        gains = [each._replace(value=max(each.value, 0)) for each in gains]
+        return Gaps(kinds, gains, None, search.caveats(gains))
 
     def regret(self) -> Estimate | None:
         """The players' mean, each among others who play the equilibrium."""
@@ -85,7 +87,8 @@ class Measurer:
         return Estimate(*np.average(each, axis=0, weights=self._profile.counts).tolist())
 
     def market(self) -> Market:
-        if (found := self._exact) is not None:
+        if self._exact is not None:
+            found = self._exact[0]
             return Market(Estimate(found.cost), found.price, found.price_error)
         markets = replace(self._markets, count=self._markets.markets_in(SAMPLE, 4096))
         costs, prices = _costs_and_prices(markets)
@@ -120,35 +123,33 @@ class Measurer:
         return Joint(self._model, tables, self._profile.counts, self._nash.table)
 
     @cached_property
-    def _deviations(self) -> dict[int, Deviation]:
-        assert self._joint is not None
-        with np.errstate(over="ignore", invalid="ignore"):
-            return dict(enumerate(self._joint.deviations(range(self._joint.policies))))
-
-    @cached_property
-    def _exact(self) -> Outcome | None:
-        return None if self._joint is None else self._unclipped(self._joint, self._deviations)
-
-    def _unclipped(self, joint: Joint, deviations: dict[int, Deviation]) -> Outcome | None:
-        """None if the game clips a policy, which is then not affine in it."""
-        with np.errstate(over="ignore", invalid="ignore"):
-            found = outcome(joint, deviations)
-        size = action_size(found.mean_action, found.action_std)
-        return found if size <= self._game.max_action else None
-
-    def _exact_gaps(self) -> Gaps | None:
-        if (joint := self._joint) is None or (found := self._exact) is None:
+    def _exact(self) -> tuple[Outcome, Gaps] | None:
+        """None unless the policies are their tables, in their own play and around a deviation."""
+        if (joint := self._joint) is None:
             return None
-        deviations, limit = self._deviations, self._game.max_action
-        losses = [0.0] * joint.policies
+        limit, members = self._game.max_action, range(joint.policies)
+        with np.errstate(over="ignore", invalid="ignore"):
+            deviations = dict(enumerate(joint.deviations(members)))
+            found = outcome(joint, deviations)
+        if not found.path.action_sizes.max() <= limit:  # What the game clips is not affine in it.
+            return None
+        losses, paths = [0.0] * joint.policies, [found.path]
         # To follow every deviation would take far longer than to find them.
         for block in {int(found.gaps.argmax()), *np.flatnonzero(found.sizes > limit / 2).tolist()}:
-            mean, std = actions_along(joint, block, deviations[block])
-            if np.delete(np.abs(mean) + BOUND_MARGIN * std, block, axis=1).max() > limit:
-                return None  # The game would clip the others' reaction.
-            excess = _mean_square_beyond(limit, mean[:, block], std[:, block])
+            paths.append(path := path_along(joint, block, deviations[block]))
+            if not np.delete(path.action_sizes, block).max() <= limit:
+                return None
+            excess = _mean_square_beyond(limit, *(each[:, block, ACTION] for each in path))
             losses[block] = float(deviations[block].curvature.max(axis=1) @ excess)
-        return Gaps(self._profile.plays, [Estimate(gap) for gap in found.gaps.tolist()], losses)
+        if not all(self._holds(member, paths) for member in members):
+            return None
+        return found, Gaps(self._profile.plays, list(map(Estimate, found.gaps.tolist())), losses)
+
+    def _holds(self, member: int, paths: list[Path]) -> bool:
+        model, table = self._model, self._tables[member]
+        if model is None or table is None:
+            return False
+        return holds_along(model, self._game, self._profile.members[member], table, paths)
 
     def _regret_of(self, model: LinearQuadratic, member: int) -> Estimate:
         """An action's disadvantage is the square of its distance from the equilibrium's."""
@@ -156,7 +157,10 @@ class Measurer:
         if table is not None:
             joint = Joint(model, [table, nash.table], [1, self._players - 1])
             missed = Deviation((nash.table - table) @ joint.states[0], nash.curvature)
-            if found := self._unclipped(joint, {0: missed}):
+            with np.errstate(over="ignore", invalid="ignore"):
+                found = outcome(joint, {0: missed})
+            is_unclipped = found.path.action_sizes[0] <= self._game.max_action
+            if is_unclipped and self._holds(member, [found.path]):
                 return Estimate(float(found.gaps[0]))
         check_limit("players whose gaps are sampled", self._players)
         count = self._markets.markets_in(SAMPLE / len(self._profile.members) ** 0.5, 4096)

@@ -21,6 +21,12 @@ def player_name(seat: int) -> str:
     return f"agent_{seat}"
 
 
+def lists_players(given: object) -> bool:
+    """Whether it is a list or a dict of policies. A named tuple may be one policy itself."""
+    is_policy = callable(given) or hasattr(given, "predict")
+    return isinstance(given, list | tuple | Mapping) and not is_policy
+
+
 def checked_players(game: AnyGame, players: object) -> int:
     count = whole_number("players", players, minimum=2)
     if count < game.least_agents:
@@ -39,14 +45,14 @@ class Profile(NamedTuple):
     caveats: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, game: AnyGame, given: AnyProfile, players: int) -> Self:
+    def of(cls, game: AnyGame, given: Any, players: int) -> Self:
         """From one policy for all, a list, or a dict by PettingZoo's names."""
         check_limit("agents", players)
+        if not lists_players(given):
+            found = admitted(game, given)
+            return cls((found.population,), np.zeros(players, np.uint8), found.caveats)
         if isinstance(given, Mapping):
             given = _in_order(given, players)
-        if not isinstance(given, list | tuple):
-            found = admitted(game, given)  # type: ignore[arg-type]
-            return cls((found.population,), np.zeros(players, np.uint8), found.caveats)
         if len(given) != players:
             raise InputError(
                 f"a profile of {players} players needs as many policies, not {len(given)}"

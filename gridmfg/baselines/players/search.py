@@ -93,6 +93,23 @@ class Search:
         control = best if isinstance(best, _Linear) else next(iter(linear), None)
         return Estimate(0.0) if best is kept else self._measured(seat, best, control)
 
+    def caveats(self, gains: list[Estimate]) -> tuple[str, ...]:
+        """Without a model's response, a bound may be low only for want of a search."""
+        if self._model is not None:
+            return ()
+        if self._markets_in_a_sweep < LEAST_MARKETS_IN_A_SWEEP:
+            reason = "so many players and steps leave no time to improve a deviation by simulation"
+        elif all(gain.value <= 2 * gain.stderr for gain in gains):
+            reason = "the search found no deviation whose gain stands out from the noise"
+        else:
+            return ()
+        return (f"the exploitability may be far above its lower bound: {reason}",)
+
+    @property
+    def _markets_in_a_sweep(self) -> float:
+        plays = self._game.steps * (1.5 + len(self._game.action_names))
+        return SWEEPING / plays / self._game.steps / len(self._markets.profile.plays)
+
     def _sample(self, number: int, count: int) -> Markets:
         return replace(self._markets, count=count, seed=(*self._markets.seed, number))
 
@@ -166,9 +183,7 @@ class Search:
     def _improved(self, seat: int, best: Strategy) -> Strategy:
         """Sweeps with finer and finer probes, until two in a row gain next to nothing."""
         game, scale = self._game, np.asarray(self._game.action_scale, float)
-        plays = game.steps * (1.5 + len(game.action_names))
-        fit = SWEEPING / plays / game.steps / len(self._markets.profile.plays)
-        if fit < LEAST_MARKETS_IN_A_SWEEP:
+        if (fit := self._markets_in_a_sweep) < LEAST_MARKETS_IN_A_SWEEP:
             return best
         usual, least = (self._choosing.costs(seat, x) for x in (kept, best))
         fruitless = 0
