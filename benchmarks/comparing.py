@@ -5,7 +5,7 @@ from functools import partial
 from pathlib import Path
 
 import gridmfg
-from benchmarks.timing import beside, figure, in_new_process, side_by_side
+from benchmarks.timing import beside, figure, in_new_process, once, side_by_side
 
 NETWORKS = Path(__file__).parents[1] / "results" / "mfac.zip"
 
@@ -19,9 +19,9 @@ def rows() -> Iterator[str]:
             "the exact policy": gridmfg.solve(task).policy,
         }
         for name, policy in policies.items():
-            times = side_by_side(
-                *(partial(x, task, policy) for x in (gridmfg.compare, gridmfg.score))
-            )
+            works = [partial(x, task, policy) for x in (gridmfg.compare, gridmfg.score)]
+            is_long = once(works[1]) > 5
+            times = list(map(once, works)) if is_long else side_by_side(*works)
             yield beside(f"Comparing {name} on {task}", times[0], "scoring it", times[1])
     for task in ("DSM-v0", "ProsumerShocks-v0"):
         setup = f"import gridmfg; runs = gridmfg.load_results({str(NETWORKS)!r})"

@@ -26,7 +26,7 @@ COLUMNS = (
     *("iqm", "verified", "provisional", "official", "authors", "link"),
     *("kind", "steps_unknown", "bound"),
 )
-PAIR_COLUMNS = "board", "learner", "other", "tasks", "probability", "low", "high"
+PAIR_COLUMNS = "board", "learner", "other", "tasks", "probability", "low", "high", "note"
 
 
 def write_site(standings: Standings, folder: Path, formats: Collection[str] = ()) -> list[str]:
@@ -34,12 +34,14 @@ def write_site(standings: Standings, folder: Path, formats: Collection[str] = ()
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # A missing glyph.
         _write_pages(standings, folder)
         notes = [x for board in standings.boards for x in _write_board(board, folder, formats)]
-    pairs = (
-        (board.key, entry.name, other.name, len(tasks), *probability)
+    pairs = [
+        (board.key, entry.name, other.name, len(tasks), *probability, board.coverage(tasks))
         for board in standings.boards
         for entry, other, tasks, probability in improvements(board)
-    )
-    write_atomically(folder / "pairs.csv", csv_text([PAIR_COLUMNS, *pairs]))
+    ]
+    (folder / "pairs.csv").unlink(missing_ok=True)
+    if pairs:
+        write_atomically(folder / "pairs.csv", csv_text([PAIR_COLUMNS, *pairs]))
     write_atomically(folder / "leaderboard.csv", csv_text(_rows(standings)))
     return notes
 

@@ -114,6 +114,7 @@ def test_the_parts_are_what_lone_agents_lose_by_switching_later(task):
     assert not parts.caveats
 
 
+@pytest.mark.slow
 def test_distances_are_those_of_two_plain_populations_bus_by_bus():
     game = gridmfg.game("ProsumerCongested-v0")
     rule, zones = gridmfg.reference_policy(game), game.price_zones
@@ -168,6 +169,7 @@ def test_sampled_parts_under_common_noise_are_near_the_exact_ones():
     np.testing.assert_allclose(sampled.wasserstein["backlog"], exact.wasserstein["backlog"], 1e-3)
 
 
+@pytest.mark.slow
 def test_the_equilibrium_is_at_no_distance_from_itself_under_common_noise():
     found = gridmfg.compare("ProsumerShocks-v0", gridmfg.solve("ProsumerShocks-v0").policy)
     assert not found.wasserstein["charge"].any()
@@ -188,6 +190,7 @@ def constant(rate):
     ],
     ids=["mixture", "memory", "random"],
 )
+@pytest.mark.slow
 def test_any_policy_that_can_be_scored_can_be_compared(policy):
     found = gridmfg.compare(Heaters(), policy, seed=3)
     assert found.exploitability_by_step.sum() == pytest.approx(found.score.exploitability.value)
@@ -211,6 +214,7 @@ class Halved(SimpleBaseline):
 
 
 @pytest.mark.parametrize(("kind", "words"), [(Unsplit, "cannot split"), (Halved, "only roughly")])
+@pytest.mark.slow
 def test_a_baseline_that_does_not_split_its_gaps_rightly_says_so(kind, words, monkeypatch):
     game, right = type("Own<$", (Heaters,), {})(), gridmfg.compare(Heaters(), constant(0))
     monkeypatch.setattr(SimpleGame, "default_baseline", f"{__name__}:{kind.__name__}")
@@ -230,6 +234,7 @@ def test_a_notebook_shows_tables_in_which_text_stays_text():
     assert "<td>distance in state</td>" in found._repr_html_()
 
 
+@pytest.mark.slow
 def test_the_command_writes_a_panel_for_each_state_and_action(command):
     gridmfg.save_policy(gridmfg.policies.idle_in(gridmfg.game("Households-v0")), "idle.npz")
     done = command("compare", "Households-v0", "--policy", "idle.npz", "--out", "out")
