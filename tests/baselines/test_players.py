@@ -226,6 +226,12 @@ def test_a_kink_that_only_the_policys_own_play_reaches_is_noticed(monkeypatch):
     )
 
 
+def test_a_jump_at_a_price_that_never_occurs_does_not_spoil_the_fit():
+    exact = gridmfg.solve(CARS).policy
+    found = gap(CARS, lambda seen: exact(seen) + (seen[:, :1] == 0) * (seen[:, 4:5] != 0), 2)
+    assert (found.value, found.bound) == (pytest.approx(0.052232186, rel=0.01), "lower")
+
+
 def test_a_search_that_is_cut_short_says_so():
     with pytest.warns(UserWarning, match="may be far above its lower bound"):
         assert gridmfg.score(Heaters(), idle, players=2000).caveats

@@ -91,17 +91,20 @@ def fitted_table(model: LinearQuadratic, game: Any, member: Mixture, episode: Ar
         :, np.resize(np.arange(episode.shape[1]), FITTED_POINTS), : len(game.observation_names)
     ]
     table, spread = np.zeros((*model.shape, len(model.final))), _spread(episode[..., columns])
+
+    def tried(player: Player, seen: Array) -> tuple[Array, Array]:
+        return _states(model, game, seen), np.array([player.copy().act(x.copy()) for x in seen])
+
     for policy, weight in zip(member.policies, member.weights, strict=True):
         player = Player.of(game, policy)
         for step, played in enumerate(episode):
-            seen = _scattered(
-                model,
-                played,
-                columns,
-                spread[step] * rng.normal(0, 0.5, (FITTED_POINTS, len(columns))),
+            shifts = spread[step] * rng.normal(0, 0.5, (FITTED_POINTS, len(columns)))
+            lines = _least_squares(
+                *tried(player, _scattered(model, played, columns, shifts)), np.ones(1)
             )
-            actions = [player.copy().act(each.copy()) for each in seen]
-            lines = _least_squares(_states(model, game, seen), np.array(actions), np.ones(1))
+            # The level is that of the play itself, from which even a small shift may jump away.
+            states, actions = tried(player, _scattered(model, played, columns, 0 * shifts))
+            lines[:, 0] += np.mean(actions - np.sum(states * lines[:, np.newaxis], axis=-1), axis=1)
             table[step][:, [0, *model.columns(game)]] += weight * lines
             if isinstance(policy, Recurrent):
                 player.act(played.copy())
@@ -141,7 +144,8 @@ def _scattered(model: LinearQuadratic, seen: Array, columns: list[int], shifts: 
     names, scattered = model.game.observation_names, np.tile(seen, (model.shape[1], 1, 1))
     low, high = np.array(model.game.observation_bounds())[columns].T
     # A reflection, since a variable that is cut off at its bound would no longer vary.
-    scattered[..., columns] = np.minimum(low + np.abs(seen[:, columns] + shifts - low), high)
+    moved = seen[:, columns] + shifts
+    scattered[..., columns] = np.minimum(np.where(moved < low, 2 * low - moved, moved), high)
     if model.mode is not None:
         scattered[..., names.index(model.mode)] = np.linspace(0, 1, len(scattered))[:, np.newaxis]
     return scattered

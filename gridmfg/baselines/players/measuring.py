@@ -22,7 +22,7 @@ from gridmfg.support.arrays import Array
 from gridmfg.support.limits import check_limit
 from gridmfg.support.progress import tracked
 
-SAMPLE = 1_000_000
+SAMPLE = 500_000
 """Agent-steps in a play for the cost, the price or a regret."""
 
 

@@ -30,9 +30,9 @@ from gridmfg.games.base import AnyGame
 from gridmfg.policies import Mixture, Player, Policy, as_mixture
 from gridmfg.support.arrays import Array
 
-CHOOSING, SWEEPING, MEASURING = 250_000, 2_500_000, 3_000_000
+CHOOSING, SWEEPING, MEASURING = 125_000, 2_500_000, 3_000_000
 """Agent-steps in one play of a candidate, in one sweep, and at most in the plays that measure."""
-BATCH = 500_000
+BATCH = 250_000
 LEAST_MARKETS_IN_A_SWEEP = 32
 BLENDS = 0.75, 0.5, 0.25, 0.1
 PROBES = 0.2, 0.1, 0.05, 0.025, 0.012, 0.05, 0.02, 0.006
@@ -89,7 +89,9 @@ class Search:
         responses = linear or self._mean_field_response(seat)
         best = self._best(seat, responses or [kept])
         best = self._best(seat, [best, *(_blend(best, x) for x in BLENDS if responses), kept])
-        best = self._improved(seat, best)
+        # If the first response wins, the others react as they were fitted, and it needs no more.
+        if not linear or best is not linear[0]:
+            best = self._improved(seat, best)
         control = best if isinstance(best, _Linear) else next(iter(linear), None)
         return Estimate(0.0) if best is kept else self._measured(seat, best, control)
 
