@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from gridmfg.games import registry
-from gridmfg.studies.axes import label_time, step_times
+from gridmfg.studies.axes import label_time, step_times, time_span
 from gridmfg.support.arrays import Array
 from gridmfg.support.files import one_line
 
@@ -70,7 +70,7 @@ def _times(found: Any) -> Array:
 
 def _finish(axes: Axes, found: Any, title: str, label: str) -> None:
     axes.set(title=title, ylabel=label)
-    label_time(axes, found.game)
+    label_time(axes, found.game, len(found.score.price))
     axes.grid(alpha=0.3)
     if axes.get_legend_handles_labels()[0]:
         axes.legend(fontsize="small", edgecolor="none")
@@ -158,10 +158,10 @@ def _draw_errors(
     squares = np.histogram2d(*cells, weights=np.subtract(*actions).ravel() ** 2)[0]
     counts = np.histogram2d(*cells)[0]
     error = np.ma.masked_where(counts == 0, np.sqrt(squares / np.maximum(counts, 1)))
-    times = np.append(_times(found), found.game.episode_hours or found.game.steps)
+    times = np.append(_times(found), time_span(found.game, len(values)))
     # The scale leaves out the largest few, which would otherwise hide the rest.
     largest = np.quantile(error.compressed(), 0.99) or error.max() or 1
     mesh = axes.pcolormesh(times, edges, error.T, cmap="YlOrRd", vmin=0, vmax=largest)
     axes.figure.colorbar(mesh, ax=axes, label=f"RMS error in {action}", extend="max")
     axes.set(title="Error in the action (grey: no agents)", ylabel=state, facecolor="0.85")
-    label_time(axes, found.game)
+    label_time(axes, found.game, len(found.score.price))

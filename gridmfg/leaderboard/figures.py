@@ -88,7 +88,7 @@ def draw_prices(
     for price, style in ((exact, EXACT), *paths):
         axes.plot(step_times(game, len(price)), price, **style)
     axes.set(ylabel=game.price_label)
-    label_time(axes, game)
+    label_time(axes, game, len(exact))
 
 
 def drawn(board: Board) -> list[Entry]:

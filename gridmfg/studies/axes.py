@@ -7,15 +7,19 @@ from gridmfg.games.base import AnyGame
 from gridmfg.support.arrays import Array
 
 
+def time_span(game: AnyGame, count: int | None = None) -> float:
+    """Of a series of `count` values: the episode, or in a continuing game only that many steps."""
+    whole = game.episode_hours or game.steps
+    return whole * count / game.steps if game.continuing and count else whole
+
+
 def step_times(game: AnyGame, count: int | None = None) -> Array:
     """When each step starts: in hours, or in steps for a game that has no hours."""
-    return np.linspace(0, game.episode_hours or game.steps, count or game.steps, endpoint=False)
+    return np.linspace(0, time_span(game, count), count or game.steps, endpoint=False)
 
 
-def label_time(axes: Axes, game: AnyGame) -> None:
-    axes.set(
-        xlabel=game.hour_label if game.episode_hours else "step",
-        xlim=(0, game.episode_hours or game.steps),
-    )
+def label_time(axes: Axes, game: AnyGame, count: int | None = None) -> None:
+    span = time_span(game, count)
+    axes.set(xlabel=game.hour_label if game.episode_hours else "step", xlim=(0, span))
     if game.episode_hours:
-        axes.set_xticks(np.linspace(0, game.episode_hours, 5))
+        axes.set_xticks(np.linspace(0, span, 5))

@@ -255,3 +255,11 @@ def test_the_command_writes_a_panel_for_each_state_and_action(command):
 def test_a_policy_too_rare_for_the_sample_is_a_caveat():
     with pytest.warns(UserWarning, match="may be missing from the sample of 80 agents"):
         gridmfg.compare(Heaters(), gridmfg.Mixture([constant(0), constant(1)], [99, 1]), agents=10)
+
+
+@pytest.mark.slow
+def test_a_continuing_markets_figure_spans_the_one_day_that_is_compared():
+    game = gridmfg.game("ProsumerContinuing-v0", days=2)
+    found = gridmfg.compare(game, gridmfg.reference_policy("Prosumer-v0"))
+    prices = found.plot().axes[0]
+    assert (prices.get_xlim(), prices.lines[0].get_xdata()[-1]) == ((0, 24), 23)
