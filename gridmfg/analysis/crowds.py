@@ -95,9 +95,8 @@ def _episode(
     for step in range(game.steps):
         seen = simulation.observe()
         actions = players.act(seen.copy())
-        state = step, simulation.agents, simulation.market
-        carried_out = game._carried_out(*state, actions.reshape(simulation.action_shape))
-        yield seen, actions.reshape(len(seen), -1), carried_out.reshape(len(seen), -1)
+        asked = actions.reshape(len(seen), -1)
+        yield seen, asked, simulation.carried_out(asked)
         # A user's rules may draw more numbers in some states, which must not shift later noise.
         own_noise, common_noise = (np.random.default_rng([seed, kind, step]) for kind in (4, 5))
         simulation.step(actions, own_noise, common_noise)

@@ -200,7 +200,7 @@ class Game(Parameterised, ABC, Generic[AgentsT, MarketT, ClearingT]):
         return 0.0
 
     def _carried_out(self, step: int, agents: AgentsT, market: MarketT, actions: Array) -> Array:
-        """For figures: the actions within each agent's own limits, such as a full battery."""
+        """The actions within each agent's own limits, such as a full battery."""
         return actions
 
     def check_agents(self, agents: int) -> None:

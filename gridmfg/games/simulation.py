@@ -116,6 +116,12 @@ class Simulation:
             reward -= game.final_cost(agents)
         return Outcome(reward.ravel(), info, clearing)
 
+    def carried_out(self, actions: Array) -> Array:
+        """What the game would make of these actions now, within each agent's own limits."""
+        state = self.steps_taken, self.agents, self.market
+        done = self.game._carried_out(*state, actions.reshape(self.action_shape))
+        return done.reshape(actions.shape)
+
     def per_agent(self, values: Array) -> Array:
         """An array (markets * agents,) for the caller to keep, from one of `Outcome.info`."""
         if values.shape[1] > 1:  # What differs by agent is made for `info` alone.

@@ -3,7 +3,14 @@
 import re
 from collections.abc import Iterable, Sequence
 
-from gridmfg.leaderboard.cells import gap_text, interval_text, probabilities, ratio_text, words
+from gridmfg.leaderboard.cells import (
+    gap_text,
+    interval_text,
+    median_text,
+    probabilities,
+    ratio_text,
+    words,
+)
 from gridmfg.leaderboard.standings import Board, Entry
 from gridmfg.support.files import one_line
 
@@ -46,7 +53,7 @@ def _headline(board: Board) -> str:
 def _tasks(board: Board) -> str:
     def rows(entry: Entry) -> list[list[str]]:
         gaps = [(entry.gaps(task), entry.bound(task)) for task in board.tasks]
-        medians = [gap_text(entry.median(task), entry.bound(task)) for task in board.tasks]
+        medians = [median_text(entry, task) for task in board.tasks]
         worst = [gap_text(max(each, default=None), bound) for each, bound in gaps]
         found = [list(map(escaped, [_marked(entry), *medians]))]
         if any(len(each) > 1 for each, _ in gaps) and not entry.has_lost_runs:

@@ -32,8 +32,7 @@ class Feedback(NamedTuple):
 def feedback(model: LinearQuadratic, players: int, is_cartel: bool = False) -> Feedback:
     (steps, modes), size = model.shape, len(model.final)
     table, curvature = np.empty((steps, modes, size)), np.empty((steps, modes))
-    own_push = np.zeros(size + 2)
-    own_push[[ACTION, MEAN_ACTION]] = 1, 1 / players
+    own_push = model.own_push(players)
     through_the_mean = model.averaging if is_cartel else np.eye(size + 2) / players
     value, states = np.tile(model.final, (modes, 1, 1)), np.tile(np.eye(size), (modes, 1, 1))
     for step in reversed(range(steps)):

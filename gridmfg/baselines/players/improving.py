@@ -112,9 +112,7 @@ def _carried_out(position: Position, seat: int, actions: Array) -> Array:
     """Past a player's own limit, such as a full battery, the cost would show no slope."""
     simulation, asked = position.simulation, position.actions.copy()
     asked[:, seat] = np.clip(actions, -simulation.game.max_action, simulation.game.max_action)
-    state = position.step, simulation.agents, simulation.market
-    done = simulation.game._carried_out(*state, asked.reshape(simulation.action_shape))
-    return np.asarray(done.reshape(asked.shape)[:, seat])
+    return simulation.carried_out(asked)[:, seat]
 
 
 def _newton_step(features: Array, below: Array, above: Array) -> Array:

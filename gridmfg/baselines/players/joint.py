@@ -146,8 +146,7 @@ class Joint:
         """
         model, (steps, modes), count = self.model, self.model.shape, len(blocks)
         rows = np.flatnonzero(~np.isin(self.names, ["1", "shadow", *model.growing]))
-        own_push = np.zeros(len(model.names) + 3)
-        own_push[[ACTION, MEAN_ACTION]] = 1, 1 / self.players
+        own_push = model.own_push(self.players)
         states = self.states[blocks]
         value = np.tile(states[..., rows].mT @ model.final @ states, (modes, 1, 1, 1))
         change, curvature = (

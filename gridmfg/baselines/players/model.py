@@ -117,6 +117,12 @@ class LinearQuadratic:
         """(state, state)"""
         return quadratic_form(lambda *x: self.final_cost(*x[: len(self.own)]), len(self.names))
 
+    def own_push(self, players: int) -> Array:
+        """How one more unit of a player's own action moves its variables."""
+        push = np.zeros(len(self.names) + 3)
+        push[[ACTION, MEAN_ACTION]] = 1, 1 / players
+        return push
+
     def columns(self, game: Any) -> dict[int, int]:
         """For each place in the state that this game's players observe, its column."""
         seen = game.observation_names

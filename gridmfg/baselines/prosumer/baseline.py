@@ -31,6 +31,7 @@ from gridmfg.games.prosumer.policy import BatteryFeedback, BatteryPlan
 from gridmfg.games.prosumer.rules import HOURS, Day, Nodal, draw, storage_cost
 from gridmfg.games.simulation import KnownCrowd
 from gridmfg.policies import AnyPolicy, Mixture, as_mixture, idle
+from gridmfg.policies.tables import interpolate
 from gridmfg.support.arrays import Array, read_only
 
 MOST_BATTERIES = 16_384
@@ -58,14 +59,6 @@ def _in_scenarios(clearings: list[Nodal], step: int, market: Day) -> Nodal:
     if len(clearings[step].price) == 1:
         return clearings[step]
     return Nodal(*[figure.take(market.shocks[:, 0], axis=0) for figure in clearings[step]])
-
-
-def _between_levels(values: Array, charge: Array) -> Array:
-    """Values (..., levels), interpolated at charges (..., batteries)."""
-    place = np.clip(charge, 0, 1) * (values.shape[-1] - 1)
-    level = np.minimum(place.astype(np.intp), values.shape[-1] - 2)
-    below, above = (np.take_along_axis(values, level + side, axis=-1) for side in (0, 1))
-    return np.asarray(below + (place - level) * (above - below))
 
 
 class ProsumerBaseline(Baseline):
@@ -274,12 +267,14 @@ class ProsumerBaseline(Baseline):
         """(24,): an hour's cost, and the rise that it brings in the least cost still to come."""
         game, sites, starts = self.game, self.game.sites, self.fleet.starts
         least = self._plan(price, every_step=True).cost[:, :, sites].swapaxes(0, 1)
+        table = least.reshape(-1, least.shape[-1])
+        rows = np.arange(len(table)).reshape(*least.shape[:-1], 1)
 
         def of_one_policy(actions: Array) -> Array:
             charge = starts + np.cumsum(np.insert(actions, 0, 0, axis=1), axis=1)
             drawn, moved = draw(game.losses, actions).mean(axis=-1), actions.mean(axis=-1)
             cost = storage_cost(price[..., sites], drawn, game.worth[sites], moved)
-            cost += np.diff(_between_levels(least, charge).mean(axis=-1), axis=1)
+            cost += np.diff(interpolate(table, rows, charge).mean(axis=-1), axis=1)
             return np.asarray(np.einsum("chs,cs->h", cost, self._weights[:, sites]))
 
         def play() -> Array:
