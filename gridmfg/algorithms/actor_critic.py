@@ -54,6 +54,8 @@ INPUT_STD = 0.5
 OUTLIER = 3.0
 """At first, Huber's loss turns linear at this many times the root mean square error. It ends as
 the squared error, since a rare large cost must count in full."""
+SAME_DIRECTION = 0.5
+"""The least cosine between two steps of the actor that widens the trust region."""
 
 
 @dataclass(frozen=True, kw_only=True, config=VALIDATED)
@@ -71,8 +73,9 @@ class MeanFieldActorCritic:
         memory: The latest iterations that are fitted.
         minibatches: Gradient steps in an iteration, which make one pass over those.
         learning_rate: At the start. It falls almost to 0.
-        trust_region: The most that an iteration changes the actions, as a multiple of an agent's
-            exploration. The change is a root mean square over the states that were met.
+        trust_region: How far an iteration may change the actions, as a multiple of an agent's
+            exploration, until steps in one direction widen it. The change is a root mean square
+            over the states that were met.
         harmonics, width: Fourier features of time, and units in each of two hidden layers.
     """
 
@@ -156,6 +159,7 @@ class _Training:
         self.actor = _network(features, settings.width, actions)
         self.critic = _network(features, settings.width, 1 + 3 * actions**2)
         self.optimisers = Soap(self.actor), Soap(self.critic)
+        self.earlier_actor, self.widening = _copy(self.actor), 1.0
 
     def inputs(self, observations: Array) -> Tensor:
         features = with_harmonics(with_flags(observations, self.flagged), self.settings.harmonics)
@@ -262,7 +266,7 @@ class _Training:
         rate = settings.learning_rate * max(left, 0.05) * min(0.1 + 3 * left, 1)
         loss_of = nn.HuberLoss(delta=OUTLIER / left)
         batches = torch.randperm(len(targets)).tensor_split(min(settings.minibatches, len(targets)))
-        before = [matrix.detach().clone() for matrix in self.actor]
+        before = _copy(self.actor)
         for index, rows in enumerate(batches):
             _, q_values = self.value_and_q(Samples(*(each[rows] for each in samples)))
             loss = loss_of(q_values / error, targets[rows] / error)
@@ -279,9 +283,23 @@ class _Training:
 
     @torch.no_grad()
     def keep_near(self, before: list[Tensor], inputs: Tensor, limit: float) -> None:
-        """Shorten the actor's step to `limit`. Q is a guess beyond what was explored."""
-        change = _forward(self.actor, inputs) - _forward(before, inputs)
-        if (distance := change.square().mean().sqrt().item()) > limit:
+        """Shorten the actor's step to the trust region. Q is a guess beyond what was explored.
+
+        The region is never below `limit`. It doubles when a step that does not fit goes on in the
+        direction of the last one, so that a distant answer is reached. It halves when a step turns
+        back, as it does after an overshoot.
+        """
+        first, second, third = (
+            _forward(actor, inputs).flatten() for actor in (self.earlier_actor, before, self.actor)
+        )
+        distance = (third - second).square().mean().sqrt().item()
+        cosine = torch.cosine_similarity(second - first, third - second, dim=0)
+        if cosine > SAME_DIRECTION and distance > self.widening * limit:
+            self.widening *= 2
+        elif cosine < 0:
+            self.widening = max(1, self.widening / 2)
+        self.earlier_actor, limit = before, self.widening * limit
+        if distance > limit:
             for new, old in zip(self.actor, before, strict=True):
                 new.lerp_(old, 1 - limit / distance)
 
@@ -315,6 +333,10 @@ def _network(inputs: int, width: int, outputs: int) -> list[Tensor]:
     """Each layer is one matrix, whose last row holds the biases. The outputs start at 0."""
     hidden = [(2 * torch.rand(a + 1, b) - 1) / a**0.5 for a, b in pairwise([inputs, width, width])]
     return [matrix.requires_grad_() for matrix in (*hidden, torch.zeros(width + 1, outputs))]
+
+
+def _copy(network: list[Tensor]) -> list[Tensor]:
+    return [matrix.detach().clone() for matrix in network]
 
 
 def _forward(network: list[Tensor], inputs: Tensor) -> Tensor:

@@ -59,6 +59,18 @@ def test_a_step_of_the_actor_is_shortened_to_the_trust_region(limit, share_kept)
     torch.testing.assert_close(kept, share_kept * step)
 
 
+def test_the_trust_region_widens_while_steps_agree_and_narrows_when_they_turn_back():
+    run, moved = training("EVCharging-v0"), []
+    inputs = run.inputs(run.seen)
+    for direction in 1, 1, 1, -1, 1, -1:
+        before = [matrix.detach().clone() for matrix in run.actor]
+        with torch.no_grad():
+            run.actor[-1][-1] += 10 * direction  # The output's bias.
+        run.keep_near(before, inputs, 0.25)
+        moved.append((run.actor[-1][-1] - before[-1][-1]).item())
+    assert moved == pytest.approx([0.25, 0.5, 1, -0.5, 0.25, -0.25], abs=1e-5)
+
+
 def test_soap_solves_least_squares_whose_axes_are_skewed_and_adam_does_not():
     generator = torch.Generator().manual_seed(0)
     rotation = torch.linalg.qr(torch.randn(8, 8, generator=generator)).Q
