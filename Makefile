@@ -35,7 +35,7 @@ leaderboard: $(VENV)/.dev
 	$(BIN)/gridmfg leaderboard results --verify --summary gridmfg/leaderboard/official.jsonl
 	$(BIN)/gridmfg leaderboard --official --out docs/leaderboard --overwrite
 
-lint: $(VENV)/.dev
+lint: $(VENV)/.jax
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy

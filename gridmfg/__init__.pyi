@@ -27,6 +27,7 @@ from .envs.players import aec_env as aec_env
 from .envs.players import parallel_env as parallel_env
 from .envs.registration import register as register
 from .envs.rescaling import rescale as rescale
+from .envs.vector import jax_env as jax_env
 from .envs.vector import population_env as population_env
 from .envs.vector import sb3_env as sb3_env
 from .errors import InputError as InputError

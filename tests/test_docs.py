@@ -47,6 +47,8 @@ def test_examples_run_and_links_resolve(page):
 @pytest.mark.parametrize("name", gridmfg.__all__)
 def test_each_public_name_is_in_the_reference_and_its_example_runs(name):
     assert f"::: gridmfg.{name}\n" in (ROOT / "docs/reference.md").read_text(encoding="utf-8")
+    if name == "jax_env":
+        pytest.skip("make test-clients runs it")
     public = getattr(gridmfg, name)
     example = doctest.DocTestParser().get_doctest(
         public.__doc__, {"gridmfg": gridmfg}, name, None, 0

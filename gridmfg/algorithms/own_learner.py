@@ -104,7 +104,7 @@ class OwnLearner:
         kind = most_informed(self.declared_kind, self._kind_at_import, _kind_of(counted))
         # Only a learner with the model can learn from no steps. A count that misses some is kept
         # if it is over the budget already.
-        misses_some = counted(metering.LOST_PROCESSES) or not (so_far() or kind == GIVEN_MODEL)
+        misses_some = counted(metering.UNCOUNTED) or not (so_far() or kind == GIVEN_MODEL)
         is_unknown = misses_some and not told and so_far() <= steps
         return Outcome(policy, reports, None if is_unknown else so_far(), kind)
 

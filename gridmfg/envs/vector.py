@@ -21,6 +21,7 @@ from gridmfg.envs.episodes import (
 from gridmfg.envs.separate_markets import SeparateMarkets
 from gridmfg.errors import InputError, missing_extra, unknown, whole_number
 from gridmfg.games.base import AnyGame
+from gridmfg.games.from_step import defined_by_its_step
 from gridmfg.games.registry import as_game
 from gridmfg.games.simulation import Simulation
 from gridmfg.games.spaces import action_space, observation_space
@@ -28,6 +29,8 @@ from gridmfg.support.arrays import Array
 
 if TYPE_CHECKING:
     from stable_baselines3.common.vec_env import VecEnv
+
+    from gridmfg.envs.jax_population import JaxEnv
 
 
 class MarketsEnv(OfOneGame, VectorEnv[Array, Array, Array]):
@@ -202,3 +205,34 @@ def sb3_env(vector_env: VectorEnv[Any, Any, Any]) -> "VecEnv":
     except ModuleNotFoundError as error:
         raise missing_extra("sb3_env", "train") from error
     return Sb3Env(vector_env)
+
+
+def jax_env(
+    game: AnyGame | str, agents: int = 256, price_taking: bool = False, concept: str = "nash"
+) -> "JaxEnv":
+    """One market of `population_env` in JAX, for `jit`, `vmap`, `lax.scan` and `grad`.
+
+    Args:
+        game: A built-in game or its id, or a `SimpleGame` whose methods JAX can trace.
+        agents: They set the market's price. `vmap` the environment for more markets.
+        price_taking: Gradients stop at all that the crowd sets, so gradient play ends at the
+            equilibrium. Without it, it ends at the optimum of the agents' summed cost.
+        concept: As for `population_env`.
+
+    Examples:
+        >>> import jax
+        >>> env, key = gridmfg.jax_env("EVCharging-v0", agents=8), jax.random.key(0)
+        >>> observations, state = env.reset(key)
+        >>> actions = jax.numpy.ones((8, 1))
+        >>> observations, state, rewards, *ends, info = env.step(key, state, actions)
+        >>> observations.shape, rewards.shape
+        ((8, 5), (8,))
+    """
+    checked = Simulation(as_game(game), 1, whole_number("agents", agents), concept=concept)
+    if not isinstance(price_taking, bool | np.bool_):
+        raise InputError(f"price_taking must be True or False, not {price_taking!r}")
+    try:
+        from gridmfg.envs.jax_population import JaxEnv
+    except ModuleNotFoundError as error:
+        raise missing_extra("jax_env", "jax") from error
+    return JaxEnv(defined_by_its_step(checked.game), checked.shape[1], price_taking, concept)

@@ -1,17 +1,21 @@
 """A `Game` from a pure step: it draws the declared numbers, and calls the rules with them."""
 
 from functools import cached_property
+from inspect import getattr_static
 from typing import Any, ClassVar
 
 import numpy as np
 
-from gridmfg.games.base import AgentsT, ClearingT, Game, MarketT
+from gridmfg.errors import InputError
+from gridmfg.games.base import AgentsT, AnyGame, ClearingT, Game, MarketT
 from gridmfg.games.pure import PureStep, State
 from gridmfg.games.randomness import drawn
 from gridmfg.games.variation import Variation
 from gridmfg.support.arrays import Array
 
 Rng = np.random.Generator
+FREE_TO_OVERRIDE = "price", "cost", "move", "final_cost", "validate", "stock", "observation_bounds"
+"""The methods that a user's class may have, and still be the game of its pure step."""
 
 
 class GameFromStep(Game[AgentsT, MarketT, ClearingT]):
@@ -21,6 +25,9 @@ class GameFromStep(Game[AgentsT, MarketT, ClearingT]):
     _action_scale: ClassVar[float] = np.inf
     _search: Any = None
     """A method for the one rule that is no formula, on NumPy's arrays. Most games have none."""
+
+    def _jax_search(self) -> Any:
+        """A function that does what `_search` does, on JAX's arrays."""
 
     def _varied(self, draw: Variation) -> dict[str, Any]:
         """A variant's parameters, where they differ from this task's. Their ranges never change."""
@@ -75,3 +82,17 @@ def pure_step(game: Any) -> Any:
     if "_pure_step" not in vars(game):
         vars(game)["_pure_step"] = game._step_class(game, np)
     return vars(game)["_pure_step"]
+
+
+def defined_by_its_step(game: AnyGame) -> GameFromStep[Any, Any, Any]:
+    """The game, unless its pure step would play other rules than its methods do."""
+    name, classes = type(game).__name__, type(game).__mro__
+    if not isinstance(game, GameFromStep):
+        raise InputError(f"{name} has no pure step: only a built-in game or a SimpleGame has one")
+    ours = next(each for each in classes if each.__module__.startswith("gridmfg."))
+    for method in dir(ours):
+        is_rule = callable(getattr(ours, method, None)) and not method.startswith("__")
+        is_changed = getattr_static(game, method, None) is not getattr_static(ours, method, None)
+        if is_rule and is_changed and method not in FREE_TO_OVERRIDE:
+            raise InputError(f"{name} overrides {method}, which its pure step would not follow")
+    return game

@@ -1,7 +1,7 @@
 """Batteries bid for a given supply (Gomes, "Price formation models")."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,14 @@ from pydantic.dataclasses import dataclass
 from gridmfg.data.embedded import GB_DEMAND
 from gridmfg.errors import InputError
 from gridmfg.games.base import NOISE_REACH, Column, Settlement
-from gridmfg.games.bidding import Wear, balance, fill_rates, marginal_wear
+from gridmfg.games.bidding import (
+    Wear,
+    balance,
+    fill_rates,
+    marginal_wear,
+    possible_rate,
+    wanted_rate,
+)
 from gridmfg.games.from_step import Rng
 from gridmfg.games.storage import StorageGame, Terms
 from gridmfg.games.storage_step import Auction, BiddingStep
@@ -161,7 +168,12 @@ class PriceFormation(StorageGame):
     def clearing_price(self, step: int | Array, mean_action: Column) -> Any:
         return mean_action - marginal_wear(self.wear, self.supply[step])
 
+    def rate_won(self, charge: Any, bids: Any, price: Any) -> Any:
+        rate = wanted_rate(self.wear, bids - price)
+        return possible_rate(rate, charge, self.dt) if self.bounded else rate
+
     def rate(self, charge: Array, actions: Array, price: Array) -> Array:
+        """`rate_won`, by a kernel."""
         rate = np.empty(actions.shape)
         fill_rates(self._auction_terms, charge, actions, price, rate)
         return rate
@@ -214,6 +226,11 @@ class PriceFormation(StorageGame):
         rows = zip(guesses[:, 0], charge, bids, strict=True)
         found = np.array([balance(terms, guess, supply, x, y, weights) for guess, x, y in rows])
         return found[:, :1].copy(), found[:, 1:]
+
+    def _jax_search(self) -> Any:
+        from gridmfg.games.jax_searches import auction
+
+        return partial(auction, self)
 
 
 @kernel

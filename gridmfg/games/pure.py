@@ -7,6 +7,7 @@ runs on NumPy, where scorers call it, and on any library with the array API, suc
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
 from gridmfg.games.base import Settlement
@@ -47,10 +48,11 @@ class PureStep(ABC):
     def __init__(self, game: Any, xp: Any, search: Callable[..., Any] | None = None) -> None:
         self.game, self.xp = game, xp
         self.search: Any = search or game._search
-        tables = {name: xp.asarray(getattr(game, name)) for name in self.tables}
-        if any(table is not getattr(game, name) for name, table in tables.items()):
-            self.game = object.__new__(type(game))
-            vars(self.game).update(vars(game) | tables)
+        # Copies, since JAX remembers an array in the precision in which it first saw it.
+        copies = {name: getattr(game, name).copy() for name in self.tables}
+        tables = {name: xp.asarray(table) for name, table in copies.items()}
+        if any(tables[name] is not copies[name] for name in tables):
+            self.game = _with_tables(game, tables)
 
     def own_at_start(self, shape: tuple[int, int]) -> Mapping[str, Draw]:
         """Those of `at_start.own` that agents of this `shape` use."""
@@ -101,20 +103,46 @@ class PureStep(ABC):
         agents = self.confined(self.move(state, actions, clearing, own))
         return Settlement(agents, *self.pay(state, actions, clearing))
 
+    def final_cost(self, agents: Any) -> Any:
+        return self.game.final_cost(agents)
+
     def advance(
-        self, state: State, actions: AnyArray, own: Draws, common: Draws, concept: str = "nash"
+        self,
+        state: State,
+        actions: AnyArray,
+        own: Draws,
+        common: Draws,
+        concept: str = "nash",
+        as_given: Callable[[Any], Any] = lambda values: values,
     ) -> tuple[State, AnyArray, dict[str, Any]]:
-        """A whole step of agents who set their own price: the next state, rewards and `info`."""
-        game, clearing = self.game, self.clear(state, actions)
+        """A whole step of agents who set their own price: the next state, rewards and `info`.
+
+        All that the crowd sets passes through `as_given`, where JAX can stop its gradients.
+        """
+        game, clearing = self.game, as_given(self.clear(state, actions))
         agents, reward, info = self.settle(state, actions, clearing, own)
         if concept != "nash":
             reward = reward - game.externality(concept, *state, actions, clearing)
-        reward = reward - self.xp.where(state.step + 1 == game.steps, game.final_cost(agents), 0.0)
+        reward = reward - self.xp.where(state.step + 1 == game.steps, self.final_cost(agents), 0.0)
         market = self.next_market(state.step, state.market, clearing, common)
-        return State(state.step + 1, agents, self.with_sample_means(market, agents)), reward, info
+        market = as_given(self.with_sample_means(market, agents))
+        return State(state.step + 1, agents, market), reward, info
 
     def mean(self, values: AnyArray, weights: AnyArray = None) -> AnyArray:
         """(markets, 1), over each market's agents."""
         if weights is None:
             return self.xp.mean(values, axis=1, keepdims=True)
         return self.xp.sum(weights * values, axis=1, keepdims=True)
+
+
+def _with_tables(game: Any, tables: Mapping[str, AnyArray]) -> Any:
+    """A copy of the game with these tables. What it derives once still comes from NumPy's."""
+    cls = type(game)
+    derived = {
+        name: property(lambda _, name=name: getattr(game, name))  # type: ignore[misc]
+        for name in dir(cls)
+        if isinstance(getattr(cls, name, None), cached_property) and name not in tables
+    }
+    copy: Any = object.__new__(type(cls.__name__, (cls,), derived))
+    vars(copy).update(vars(game) | tables)
+    return copy

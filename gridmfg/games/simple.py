@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -123,6 +123,12 @@ class SimpleGame(GameFromStep[Array, Array, Auction]):
 
     def _search(self, *arguments: Any) -> Array:
         return result_of(self, *arguments)
+
+    def _jax_search(self) -> Any:
+        from gridmfg.games.jax_searches import traced_result
+
+        check_treats_entries_alone(self)  # Tracing would freeze a random number, or a counter.
+        return partial(traced_result, self)
 
     @cached_property
     def _price_bound(self) -> float:

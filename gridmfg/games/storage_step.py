@@ -3,7 +3,6 @@
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from gridmfg.games.bidding import possible_rate, wanted_rate
 from gridmfg.games.pure import Draws, PureStep, Randomness, State
 from gridmfg.games.randomness import NORMAL, UNIFORM
 from gridmfg.support.arrays import AnyArray, read_only
@@ -105,8 +104,7 @@ class BiddingStep(StorageStep):
         return low + (high - low) * own["first state"]
 
     def rate(self, charge: AnyArray, actions: AnyArray, price: AnyArray) -> AnyArray:
-        rate = wanted_rate(self.game.wear, actions - price)
-        return possible_rate(rate, charge, self.game.dt) if self.game.bounded else rate
+        return self.game.rate_won(charge, actions, price)
 
     def clear(self, state: State, actions: AnyArray, weights: AnyArray = None) -> Auction:
         auction = super().clear(state, actions, weights)
@@ -150,3 +148,6 @@ class SimpleStep(OneStateStep):
     def confined(self, agents: AnyArray) -> AnyArray:
         low, high = self.game.domain
         return self.xp.minimum(self.xp.maximum(agents, low), high)
+
+    def final_cost(self, agents: AnyArray) -> AnyArray:
+        return self.search("final_cost", None, agents)

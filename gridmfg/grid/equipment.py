@@ -9,7 +9,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from gridmfg.errors import InputError
-from gridmfg.support.arrays import Array
+from gridmfg.support.arrays import AnyArray, Array
 from gridmfg.support.limits import check_limit
 
 FULL_TURN = 2 * np.pi
@@ -113,7 +113,7 @@ class Equipment:
             np.where(limited, np.minimum(high, at_limits.max(axis=0)), high),
         )
 
-    def shedding_limits(self, load: Array) -> tuple[Array, Array]:
+    def shedding_limits(self, load: AnyArray) -> tuple[AnyArray, AnyArray]:
         """The most that each bus may shed, and may spill, for a `load` (..., buses).
 
         A bus sheds only what it must draw, and spills only what it must inject. With these limits
@@ -125,7 +125,7 @@ class Equipment:
         most = self.at_buses(self.max_output * fixed)
         most += np.minimum(self.at_buses(self.max_output * ~fixed), 0)
         least = self.at_buses(self.min_output)
-        return np.maximum(net_load - most, 0), np.maximum(least - net_load, 0)
+        return (net_load - most).clip(min=0), (least - net_load).clip(min=0)
 
     def at_buses(self, by_generator: Array) -> Array:
         return np.bincount(self.generator_bus, by_generator, self.buses)

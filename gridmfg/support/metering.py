@@ -14,8 +14,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-STEPS, LEARNED_MODEL, GIVEN_MODEL, LOST_PROCESSES = COUNTERS = range(4)
-"""Agent-steps; uses of each kind of model; and Python subprocesses that cannot count."""
+STEPS, LEARNED_MODEL, GIVEN_MODEL, UNCOUNTED = COUNTERS = range(4)
+"""Agent-steps; uses of each kind of model; and what cannot count its steps: an environment in JAX,
+or a Python subprocess that cannot find the folder."""
 _FOLDER = "GRIDMFG_STEP_COUNTS"
 
 _tally: memoryview | None = None
@@ -53,7 +54,7 @@ def _notice_lost_process(event: str, details: tuple[Any, ...]) -> None:
     if event == "subprocess.Popen":
         _, command, _, environment = details
         if environment is not None and _FOLDER not in environment:
-            count(LOST_PROCESSES, "python" in str(command).lower())
+            count(UNCOUNTED, "python" in str(command).lower())
 
 
 def _open_tally() -> None:

@@ -36,31 +36,30 @@ def game_of(name):
     return gridmfg.game(task, **changes) if task else Heaters()
 
 
-def check_against_the_environment(game, rules, concept, agents=17, compiled=lambda x: x, rtol=1e-9):
-    """`rules` is a pure step on any library. NumPy draws its numbers, as the environment does."""
+def check_against_the_environment(game, rules, concept, agents=17, rtol=1e-9):
+    """`rules` is a pure step. NumPy draws its numbers, as the environment does."""
     shape, ours, theirs = (3, agents), np.random.default_rng(0), np.random.default_rng(0)
     simulation = Simulation(game, *shape, concept=concept)
     simulation.reset(theirs)
 
     def draws(declared, step, shape):
-        return {name: rules.xp.asarray(x) for name, x in drawn(declared, step, shape, ours).items()}
+        return drawn(declared, step, shape, ours)
 
     first = rules.first_agents(shape, draws(rules.own_at_start(shape), 0, shape))
     market = rules.first_market(3, draws(rules.at_start.common, 0, (3, 1)))
     state = State(0, first, rules.with_sample_means(market, first))
     common_shape = (3 if game.has_common_noise else 1, 1)
-    advance, observe = compiled(lambda *x: rules.advance(*x, concept)), compiled(rules.observe)
     for step in range(game.steps):
-        np.testing.assert_allclose(observe(state), simulation.observe(), rtol=1e-6, atol=1e-6)
+        np.testing.assert_allclose(rules.observe(state), simulation.observe(), rtol=1e-6, atol=1e-6)
         actions = np.random.default_rng(step).normal(0, game.action_scale, simulation.action_shape)
         actions = np.clip(actions, -game.max_action, game.max_action)
         own = draws(rules.at_step.own, step, shape)
         common = draws(rules.at_step.common, step, common_shape)
-        state, reward, info = advance(state, rules.xp.asarray(actions), own, common)
+        state, reward, info = rules.advance(state, actions, own, common, concept)
         expected = simulation.step(actions, theirs)
         np.testing.assert_allclose(np.ravel(reward), expected.reward, rtol=rtol, atol=rtol)
         assert set(info) == set(expected.info) == set(game.info_keys)
         for key, values in expected.info.items():
             np.testing.assert_allclose(*np.broadcast_arrays(info[key], values), rtol, rtol)
-    np.testing.assert_allclose(observe(state), simulation.observe(), rtol=1e-6, atol=1e-6)
+    np.testing.assert_allclose(rules.observe(state), simulation.observe(), rtol=1e-6, atol=1e-6)
     assert ours.random() == theirs.random()

@@ -200,3 +200,6 @@ class HomesOnAGrid(GameFromStep[Homes, Market, Cleared]):
     def _search(self, *arguments: Any) -> tuple[Array, Array, Array]:
         """The dispatch of demands (markets, 1): the price, and what is shed and spilled."""
         return self.network._dispatcher.prices(arguments[0], self.price_cap)
+
+    def _jax_search(self) -> Any:
+        return self.network._dispatcher.jax_prices(self.price_cap)

@@ -236,6 +236,9 @@ class NodalMarket(GameFromStep[Batteries, Day, Nodal]):
         """The dispatch of demands (markets, buses): the LMPs, and the totals shed and spilled."""
         return self.network._dispatcher.prices(arguments[0], self.price_cap)
 
+    def _jax_search(self) -> Any:
+        return self.network._dispatcher.jax_prices(self.price_cap)
+
     def _settle_on(self, name: str, value: Array) -> None:
         """Fill in a default that depends on other parameters."""
         object.__setattr__(self, name, value)

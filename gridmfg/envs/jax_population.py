@@ -1,0 +1,196 @@
+"""One market of any game in JAX, with the conventions of gymnax 1. `gridmfg.jax_env` makes it."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from gymnasium import spaces as gymnasium
+from jax import Array
+
+from gridmfg.errors import InputError
+from gridmfg.games import spaces
+from gridmfg.games.from_step import GameFromStep
+from gridmfg.games.pure import PureStep, State
+from gridmfg.games.randomness import Draw
+from gridmfg.policies.actions import axis_of_actions
+from gridmfg.support import metering
+
+Info = dict[str, Array]
+
+
+class Params(NamedTuple):
+    """A game's own parameters are not among these: they are compiled in."""
+
+    max_steps_in_episode: Any
+
+    def replace(self, **changes: Any) -> "Params":
+        return self._replace(**changes)
+
+
+class Box:
+    """One agent's observations or actions."""
+
+    def __init__(self, space: gymnasium.Box) -> None:
+        self.low, self.high = space.low, space.high
+        self.shape, self.dtype = space.shape, space.dtype
+
+    def sample(self, key: Array) -> Array:
+        return jax.random.uniform(key, self.shape, self.dtype, self.low, self.high)
+
+    def contains(self, values: Array) -> Array:
+        return jnp.all((self.low <= values) & (values <= self.high))
+
+    def __repr__(self) -> str:
+        return f"Box(low={self.low}, high={self.high})"
+
+
+class JaxEnv:
+    """Every array that it takes or gives has a row for each agent. The state is a pytree."""
+
+    def __init__(
+        self, game: GameFromStep[Any, Any, Any], agents: int, price_taking: bool, concept: str
+    ) -> None:
+        self.game, self.agents = game, agents
+        self.price_taking, self.concept = price_taking, concept
+        self.name, self.num_actions = type(game).__name__, len(game.action_names)
+        self.default_params = Params(game.steps)
+        self.reset, self.step = jax.jit(self._reset), jax.jit(self._step)
+        metering.count(metering.UNCOUNTED)
+        # Tracing now tells of a rule that JAX cannot follow here, and not deep in a training loop.
+        key = jax.random.key(0)
+        _, state = jax.eval_shape(self.reset, key)
+        jax.eval_shape(self.step, key, state, jnp.zeros((agents, self.num_actions)))
+
+    def observation_space(self, params: Params | None = None) -> Box:
+        return Box(spaces.observation_space(self.game))
+
+    def action_space(self, params: Params | None = None) -> Box:
+        return Box(spaces.action_space(self.game))
+
+    def with_done(self) -> "WithDone":
+        """The same, whose step gives five values, as PureJaxRL and Rejax unpack them."""
+        return WithDone(self)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return JaxEnv, (self.game, self.agents, self.price_taking, self.concept)
+
+    def _reset(self, key: Array, params: Params | None = None) -> tuple[Array, State]:
+        """Observations (agents, d), and the state."""
+        rules = self._rules()
+        state = self._first_state(rules, key)
+        return rules.observe(state), state
+
+    def _step(
+        self, key: Array, state: State, actions: Array, params: Params | None = None
+    ) -> tuple[Array, State, Array, Array, Array, Info]:
+        """Observations, the state, rewards, terminated, truncated and `info`.
+
+        After an episode's last step, the first two are those of the next episode.
+        """
+        game, rules, actions = self.game, self._rules(), self._checked(actions)
+        step_key, reset_key = jax.random.split(key)
+        played = actions.reshape(1, self.agents, *axis_of_actions(self.num_actions))
+        draws = self._draws(step_key, *rules.at_step)
+        as_given = jax.lax.stop_gradient if self.price_taking else lambda values: values
+        # An accelerator would otherwise multiply matrices to three digits, too few for a price.
+        with jax.default_matmul_precision("highest"):
+            later, rewards, told = rules.advance(state, played, *draws, self.concept, as_given)
+        later = _strongly_typed(later)
+
+        terminated = (later.step == game.steps) & (not game.continuing)
+        limit = jnp.minimum((params or self.default_params).max_steps_in_episode, game.steps)
+        has_ended = later.step >= limit
+        state = jax.lax.cond(has_ended, partial(self._first_state, rules, reset_key), lambda: later)
+
+        told |= {"terminated": terminated, "truncated": has_ended & ~terminated}
+        told["clearing_failed"] = ~jnp.isfinite(told["price"])
+        info = {name: jnp.broadcast_to(x, (1, self.agents))[0] for name, x in told.items()}
+        info["final_observation"] = rules.observe(later)
+        # A rule may ignore an action, as of a car that is away. A NaN must show even then.
+        rewards = jnp.where(jnp.isnan(actions).any(axis=1), jnp.nan, rewards[0])
+        return rules.observe(state), state, rewards, info["terminated"], info["truncated"], info
+
+    def _rules(self) -> PureStep:
+        """Made at each trace, as its tables take the precision that JAX has then."""
+        return self.game._step_class(self.game, jnp, self.game._jax_search())
+
+    def _first_state(self, rules: PureStep, key: Array) -> State:
+        shape = 1, self.agents
+        own, common = self._draws(key, rules.own_at_start(shape), rules.at_start.common)
+        agents = rules.first_agents(shape, own)
+        market = rules.with_sample_means(rules.first_market(1, common), agents)
+        return _strongly_typed(State(0, agents, market))
+
+    def _draws(
+        self, key: Array, own: Mapping[str, Draw], common: Mapping[str, Draw]
+    ) -> tuple[Info, Info]:
+        keys = iter(jax.random.split(key, len(own) + len(common)))
+        return (
+            {name: _numbers(next(keys), draw, (1, self.agents)) for name, draw in own.items()},
+            {name: _numbers(next(keys), draw, (1, 1)) for name, draw in common.items()},
+        )
+
+    def _checked(self, actions: Array) -> Array:
+        actions, shape = jnp.asarray(actions), (self.agents, self.num_actions)
+        if actions.shape != shape or jnp.iscomplexobj(actions):
+            raise InputError(
+                f"the actions must be real numbers of shape {shape}, "
+                f"not {actions.dtype} of shape {actions.shape}"
+            )
+        bound = self.game.max_action
+        return jnp.clip(_noticing_derivatives(actions.astype(float)), -bound, bound)
+
+
+class WithDone:
+    """A `JaxEnv` whose step gives `done` in the place of `terminated` and `truncated`.
+
+    A trainer that steps a batch of environments has a key for each. It may pass them all, since
+    the agents of one market are its batch.
+    """
+
+    def __init__(self, env: JaxEnv) -> None:
+        self.env, self.default_params, self.name = env, env.default_params, env.name
+        self.observation_space, self.action_space = env.observation_space, env.action_space
+
+    def reset(self, key: Array, params: Params | None = None) -> Any:
+        return self.env.reset(_one_key(key), params)
+
+    def step(
+        self, key: Array, state: State, actions: Array, params: Params | None = None
+    ) -> tuple[Array, State, Array, Array, Info]:
+        *outcome, terminated, truncated, info = self.env.step(_one_key(key), state, actions, params)
+        observations, state, rewards = outcome
+        return observations, state, rewards, terminated | truncated, info
+
+
+def _one_key(keys: Array) -> Array:
+    is_batch = jax.random.key_data(keys).ndim > 1
+    return keys[0] if is_batch else keys
+
+
+def _numbers(key: Array, draw: Draw, shape: tuple[int, int]) -> Array:
+    if draw.law == "poisson":
+        return jax.random.poisson(key, draw.size, shape)
+    if draw.law == "integer":
+        return jax.random.randint(key, shape, 0, int(draw.size))
+    return (jax.random.normal if draw.law == "normal" else jax.random.uniform)(key, shape)
+
+
+def _strongly_typed(state: State) -> State:
+    """JAX marks what came from a Python number, and would compile again when that mark goes."""
+    typed: State = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), state)
+    return typed
+
+
+@jax.custom_jvp
+def _noticing_derivatives(actions: Array) -> Array:
+    """A learner that differentiates the rules has the given model, and is ranked as such."""
+    return actions
+
+
+@_noticing_derivatives.defjvp
+def _(actions: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    metering.count(metering.GIVEN_MODEL)
+    return actions[0], tangents[0]

@@ -1,0 +1,53 @@
+"""The dispatch in JAX, against DAQP's and HiGHS's, on loads far beyond any task's."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import gridmfg
+from gridmfg import Grid
+from gridmfg.grid import jax_dispatch
+
+CONGESTED = Grid.ieee14(rating=200)
+LINEAR = dataclasses.replace(CONGESTED, quadratic_cost=np.zeros(14))
+DC_LINE = {"dc_from": [0], "dc_to": [13], "dc_min_flow": [0], "dc_max_flow": [90]}
+GRIDS = {
+    "congested": CONGESTED,
+    "linear costs": LINEAR,
+    "one bus": CONGESTED.as_one_bus(),
+    "one bus with linear costs": LINEAR.as_one_bus(),
+    "all at once": dataclasses.replace(
+        Grid.ieee14(rating=60),
+        min_output=np.full(14, 40),
+        shunt=np.full(14, 5),
+        **{"kink_generator": [1, 6], "kink_output": [300, 200], "kink_rise": [20, 2000]},
+        **DC_LINE | {"dc_fixed_loss": [1], "dc_loss_rate": [0.03]},
+    ),
+}
+
+
+@pytest.mark.parametrize(("is_double", "price_error"), [(True, 1e-6), (False, 0.02)])
+@pytest.mark.parametrize("name", GRIDS)
+def test_its_prices_are_numpys(name, is_double, price_error):
+    grid, rng = GRIDS[name], np.random.default_rng(0)
+    loads = grid.load * (rng.uniform(-0.5, 2.6, (100, 1)) + rng.normal(0, 0.5, (100, grid.buses)))
+    expected = grid.dispatch(loads)
+    with jax.enable_x64(is_double):
+        lmp, shed, spilled = jax.jit(grid._dispatcher.jax_prices(1000.0))(loads)
+    assert expected.shed.any()
+    assert expected.spilled.any()
+    np.testing.assert_allclose(lmp, expected.lmp, atol=price_error, rtol=0)
+    for found, totals in (shed, expected.shed), (spilled, expected.spilled):
+        np.testing.assert_allclose(np.ravel(found), totals.sum(axis=1), atol=10 * price_error)
+
+
+def test_a_dispatch_that_is_cut_short_is_no_price(monkeypatch):
+    monkeypatch.setattr(jax_dispatch, "STEPS_A_ROW", -100)
+    env, key = gridmfg.jax_env("ProsumerCongested-v0", 14), jax.random.key(0)
+    *_, rewards, _, _, info = env.step(key, env.reset(key)[1], jnp.ones((14, 1)))
+    assert info["clearing_failed"].all()
+    assert jnp.isnan(info["price"]).all()
+    assert jnp.isnan(rewards).all()
