@@ -1,7 +1,7 @@
 site_name: gridmfg
 site_dir: site
 use_directory_urls: false  # So that the pages also open from disk.
-exclude_docs: "*.py"
+exclude_docs: "/*.py"
 theme:
   name: material
   font: false  # Web fonts would need the network.
@@ -47,12 +47,12 @@ nav:
   - Training:
       - environments.md
       - own-agent.md
+      - recipes/jax.md
       - learners.md
       - own-learner.md
       - Other libraries:
           - recipes/rllib.md
           - recipes/torchrl.md
-          - recipes/jax.md
           - recipes/dqn.md
           - recipes/minari.md
   - Measuring:

@@ -2,13 +2,17 @@
 
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 
-RECIPES = sorted((Path(__file__).parents[2] / "docs/recipes").glob("*.md"))
+import gridmfg
+
+FOLDER = Path(__file__).parents[2] / "docs/recipes"
+RECIPES = sorted(FOLDER.glob("*.md"))
 
 
 def last_line(script, folder):
@@ -24,6 +28,24 @@ def last_line(script, folder):
 def test_it_learns_and_is_scored_without_a_caveat(page, tmp_path):
     (script,) = re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.S)
     assert float(last_line(script + "assert not score.caveats", tmp_path)) < 0.8
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"), [("jax_ppo", "model-free"), ("jax_gradients", "given model")]
+)
+def test_a_jax_recipe_learns_and_can_be_submitted(name, kind, tmp_path):
+    script = Path(shutil.copy(FOLDER / f"{name}.py", tmp_path)).read_text(encoding="utf-8")
+    assert float(last_line(script + "    assert not score.caveats", tmp_path)) < 0.02
+    for command in (
+        f"run EVCharging-v0 --learner {name}:train --steps 50000 --out runs",
+        "submit runs --out entry.zip --name Mine --author Me",
+    ):
+        subprocess.run(
+            [sys.executable, "-m", "gridmfg", *command.split()], cwd=tmp_path, check=True
+        )
+    (run,) = gridmfg.load_results(tmp_path / "entry.zip").itertuples()
+    assert run.kind == kind
+    assert 35_000 < run.steps_used <= 50_000
 
 
 def test_torchrl_makes_a_gym_env(tmp_path):
