@@ -8,6 +8,7 @@ GROUPS = (
     "environments",
     "crowds",
     "jax_peers",
+    "jax_env",
     "waiting",
     "learning",
     "dispatch",

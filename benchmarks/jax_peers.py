@@ -19,7 +19,7 @@ AGENTS, EPOCHS, MINIBATCHES, STD = 256, 2, 8, 2.5
 
 
 def rows() -> Iterator[str]:
-    _start_on_one_core()
+    start_on_one_core()
     _check_the_rules()
     actions, key = small_actions(ROWS), jax.random.key(0)
     play = jax.jit(lambda key, bids: episode(key, ROWS, lambda *_: bids))
@@ -37,29 +37,53 @@ def rows() -> Iterator[str]:
     yield beside(f"`ppo`, {STEPS:,} steps", ours, "an all-JAX PPO, compiled", theirs)
 
 
+def first_state(key, agents=ROWS):
+    """The step, the charges and the last price."""
+    low, high = GAME.initial_charge
+    return 0, jax.random.uniform(key, (agents,), minval=low, maxval=high), jnp.zeros(())
+
+
+def observed(step, charge, last_price):
+    supply = jnp.asarray(GAME.supply)[step]
+    return jnp.stack(jnp.broadcast_arrays(step / GAME.steps, charge, supply, last_price), axis=1)
+
+
+def moved(key, state, bids):
+    """The next state and the rewards, without the final cost."""
+    (step, charge, _), bids = state, jnp.clip(bids, -GAME.max_action, GAME.max_action)
+    price = bids.mean() - GAME.wear_cost * jnp.asarray(GAME.supply)[step]
+    rate = (bids - price) / GAME.wear_cost
+    reward = -GAME.dt * rate * (GAME.wear_cost / 2 * rate + price)
+    charge += GAME.dt * rate + GAME.noise * jax.random.normal(key, charge.shape)
+    return (step + 1, charge, price), reward
+
+
+def final_cost(charge):
+    return GAME.terminal_cost / 2 * (charge - GAME.terminal_target) ** 2
+
+
+def step_and_reset(key, state, actions):
+    """As `jax_env` steps: after an episode's last step, the state is the next one's first."""
+    step_key, reset_key = jax.random.split(key)
+    later, reward = moved(step_key, state, actions[:, 0])
+    has_ended = later[0] == GAME.steps
+    state = jax.lax.cond(has_ended, lambda: first_state(reset_key), lambda: later)
+    return observed(*state), state, reward - jnp.where(has_ended, final_cost(later[1]), 0)
+
+
 def episode(key, agents, policy):
     """Observations (steps, agents, 4), bids and rewards."""
 
-    def step(state, inputs):
-        (charge, last_price), (time, supply, key) = state, inputs
-        noise_key, policy_key = jax.random.split(key)
-        seen = jnp.stack(jnp.broadcast_arrays(time, charge, supply, last_price), axis=1)
-        chosen = policy(seen, policy_key)
-        bids = jnp.clip(chosen, -GAME.max_action, GAME.max_action)
-        price = bids.mean() - GAME.wear_cost * supply
-        rate = (bids - price) / GAME.wear_cost
-        reward = -GAME.dt * rate * (GAME.wear_cost / 2 * rate + price)
-        charge += GAME.dt * rate + GAME.noise * jax.random.normal(noise_key, (agents,))
-        return (charge, price), (seen, chosen, reward)
+    def step(state, key):
+        (noise_key, policy_key), seen = jax.random.split(key), observed(*state)
+        bids = policy(seen, policy_key)
+        state, reward = moved(noise_key, state, bids)
+        return state, (seen, bids, reward)
 
     first_key, key = jax.random.split(key)
-    low, high = GAME.initial_charge
-    first = jax.random.uniform(first_key, (agents,), minval=low, maxval=high), jnp.zeros(())
-    times = jnp.arange(GAME.steps) / GAME.steps
-    inputs = times, jnp.asarray(GAME.supply), jax.random.split(key, GAME.steps)
-    (charge, _), (seen, bids, rewards) = jax.lax.scan(step, first, inputs)
-    final_cost = GAME.terminal_cost / 2 * (charge - GAME.terminal_target) ** 2
-    return seen, bids, rewards.at[-1].add(-final_cost)
+    keys = jax.random.split(key, GAME.steps)
+    (_, charge, _), (seen, bids, rewards) = jax.lax.scan(step, first_state(first_key, agents), keys)
+    return seen, bids, rewards.at[-1].add(-final_cost(charge))
 
 
 def network(layers, inputs):
@@ -120,7 +144,7 @@ def train(key):
     return jax.lax.scan(iteration, (networks, zeros, zeros, 1.0), keys)[1]
 
 
-def _start_on_one_core() -> None:
+def start_on_one_core() -> None:
     """JAX's threads keep the cores that this one has when they start."""
     if hasattr(os, "sched_setaffinity"):
         cores = os.sched_getaffinity(0)
