@@ -1,5 +1,6 @@
 """One market of any game in JAX, with the conventions of gymnax 1. `gridmfg.jax_env` makes it."""
 
+import warnings
 from collections.abc import Mapping
 from functools import partial
 from typing import Any, NamedTuple
@@ -18,6 +19,7 @@ from gridmfg.policies.actions import axis_of_actions
 from gridmfg.support import metering
 
 Info = dict[str, Array]
+Step = tuple[Array, State, Array, Array, Array, Info]
 
 
 class Params(NamedTuple):
@@ -56,12 +58,27 @@ class JaxEnv:
         self.price_taking, self.concept = price_taking, concept
         self.name, self.num_actions = type(game).__name__, len(game.action_names)
         self.default_params = Params(game.steps)
-        self.reset, self.step = jax.jit(self._reset), jax.jit(self._step)
+        self._compiled_reset, self._compiled_step = jax.jit(self._reset), jax.jit(self._step)
+        self._was_differentiated = False
+        # A rule that JAX cannot follow is told of now, and not deep in a training loop.
+        key, actions = jax.random.key(0), jnp.zeros((agents, self.num_actions))
+        _, state = jax.eval_shape(self._compiled_reset, key)
+        jax.eval_shape(self._compiled_step, key, state, actions, None)
+
+    def reset(self, key: Array, params: Params | None = None) -> tuple[Array, State]:
+        """Observations (agents, d), and the state."""
+        first: tuple[Array, State] = self._compiled_reset(key)
+        return first
+
+    def step(self, key: Array, state: State, actions: Array, params: Params | None = None) -> Step:
+        """Observations, the state, rewards, terminated, truncated and `info`.
+
+        After an episode's last step, the first two are those of the next episode.
+        """
         metering.count(metering.UNCOUNTED)
-        # Tracing now tells of a rule that JAX cannot follow here, and not deep in a training loop.
-        key = jax.random.key(0)
-        _, state = jax.eval_shape(self.reset, key)
-        jax.eval_shape(self.step, key, state, jnp.zeros((agents, self.num_actions)))
+        metering.count(metering.GIVEN_MODEL, self._was_differentiated)  # JAX traces it only once.
+        outcome: Step = self._compiled_step(key, state, actions, params)
+        return outcome
 
     def observation_space(self, params: Params | None = None) -> Box:
         return Box(spaces.observation_space(self.game))
@@ -76,19 +93,12 @@ class JaxEnv:
     def __reduce__(self) -> tuple[Any, ...]:
         return JaxEnv, (self.game, self.agents, self.price_taking, self.concept)
 
-    def _reset(self, key: Array, params: Params | None = None) -> tuple[Array, State]:
-        """Observations (agents, d), and the state."""
+    def _reset(self, key: Array) -> tuple[Array, State]:
         rules = self._rules()
         state = self._first_state(rules, key)
         return rules.observe(state), state
 
-    def _step(
-        self, key: Array, state: State, actions: Array, params: Params | None = None
-    ) -> tuple[Array, State, Array, Array, Array, Info]:
-        """Observations, the state, rewards, terminated, truncated and `info`.
-
-        After an episode's last step, the first two are those of the next episode.
-        """
+    def _step(self, key: Array, state: State, actions: Array, params: Params | None) -> Step:
         game, rules, actions = self.game, self._rules(), self._checked(actions)
         step_key, reset_key = jax.random.split(key)
         played = actions.reshape(1, self.agents, *axis_of_actions(self.num_actions))
@@ -139,8 +149,21 @@ class JaxEnv:
                 f"the actions must be real numbers of shape {shape}, "
                 f"not {actions.dtype} of shape {actions.shape}"
             )
-        bound = self.game.max_action
-        return jnp.clip(_noticing_derivatives(actions.astype(float)), -bound, bound)
+        watched, bound = jax.custom_jvp(lambda values: values), self.game.max_action
+        watched.defjvp(self._differentiated)
+        return jnp.clip(watched(actions.astype(float)), -bound, bound)
+
+    def _differentiated(self, actions: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        """JAX calls this when it traces a gradient. A learner then has the given model."""
+        self._was_differentiated = True
+        metering.count(metering.GIVEN_MODEL)
+        if self.concept != "nash" and not self.price_taking:
+            warnings.warn(
+                f"with concept={self.concept!r} the rewards charge for the cost to others, "
+                "and this gradient counts that a second time: set price_taking=True",
+                stacklevel=2,
+            )
+        return actions[0], tangents[0]
 
 
 class WithDone:
@@ -160,8 +183,8 @@ class WithDone:
     def step(
         self, key: Array, state: State, actions: Array, params: Params | None = None
     ) -> tuple[Array, State, Array, Array, Info]:
-        *outcome, terminated, truncated, info = self.env.step(_one_key(key), state, actions, params)
-        observations, state, rewards = outcome
+        outcome = self.env.step(_one_key(key), state, actions, params)
+        observations, state, rewards, terminated, truncated, info = outcome
         return observations, state, rewards, terminated | truncated, info
 
 
@@ -182,15 +205,3 @@ def _strongly_typed(state: State) -> State:
     """JAX marks what came from a Python number, and would compile again when that mark goes."""
     typed: State = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), state)
     return typed
-
-
-@jax.custom_jvp
-def _noticing_derivatives(actions: Array) -> Array:
-    """A learner that differentiates the rules has the given model, and is ranked as such."""
-    return actions
-
-
-@_noticing_derivatives.defjvp
-def _(actions: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    metering.count(metering.GIVEN_MODEL)
-    return actions[0], tangents[0]

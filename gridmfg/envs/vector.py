@@ -217,7 +217,7 @@ def jax_env(
         agents: They set the market's price. `vmap` the environment for more markets.
         price_taking: Gradients stop at all that the crowd sets, so gradient play ends at the
             equilibrium. Without it, it ends at the optimum of the agents' summed cost.
-        concept: As for `population_env`.
+        concept: As for `population_env`. To differentiate another than "nash", set `price_taking`.
 
     Examples:
         >>> import jax

@@ -77,7 +77,7 @@ def _divided(linear: Callable[[Array], Array], value: Array) -> Array:
 
 
 def traced_result(game: Any, method: str, step: Array | None, *arrays: Array) -> Array:
-    """As `simple.result_of`, but NaN and infinity pass, since JAX cannot raise on a value."""
+    """As `simple.result_of`, but what is not finite becomes NaN, as JAX cannot raise on it."""
     try:
         returned = getattr(game, method)(*([] if step is None else [step]), *arrays)
     except (TypeError, ValueError, IndexError, KeyError, AttributeError) as error:
@@ -87,4 +87,5 @@ def traced_result(game: Any, method: str, step: Array | None, *arrays: Array) ->
             "and tables from `xp = state.__array_namespace__()`, and write `xp.where` for `if`"
         ) from error
     shape = jnp.broadcast_shapes(*(each.shape for each in arrays))
-    return jnp.broadcast_to(jnp.asarray(returned, float), shape)
+    values = jnp.broadcast_to(jnp.asarray(returned, float), shape)
+    return jnp.where(jnp.isinf(values), jnp.nan, values)

@@ -103,8 +103,8 @@ class PureStep(ABC):
         agents = self.confined(self.move(state, actions, clearing, own))
         return Settlement(agents, *self.pay(state, actions, clearing))
 
-    def final_cost(self, agents: Any) -> Any:
-        return self.game.final_cost(agents)
+    def final_cost(self, is_last: Any, agents: Any) -> Any:
+        return self.xp.where(is_last, self.game.final_cost(agents), 0.0)
 
     def advance(
         self,
@@ -123,7 +123,7 @@ class PureStep(ABC):
         agents, reward, info = self.settle(state, actions, clearing, own)
         if concept != "nash":
             reward = reward - game.externality(concept, *state, actions, clearing)
-        reward = reward - self.xp.where(state.step + 1 == game.steps, self.final_cost(agents), 0.0)
+        reward = reward - self.final_cost(state.step + 1 == game.steps, agents)
         market = self.next_market(state.step, state.market, clearing, common)
         market = as_given(self.with_sample_means(market, agents))
         return State(state.step + 1, agents, market), reward, info

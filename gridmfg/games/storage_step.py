@@ -149,5 +149,7 @@ class SimpleStep(OneStateStep):
         low, high = self.game.domain
         return self.xp.minimum(self.xp.maximum(agents, low), high)
 
-    def final_cost(self, agents: AnyArray) -> AnyArray:
-        return self.search("final_cost", None, agents)
+    def final_cost(self, is_last: Any, agents: AnyArray) -> AnyArray:
+        # A user's cost may have an infinite slope at an earlier state, which no gradient must meet.
+        cost = self.search("final_cost", None, self.xp.where(is_last, agents, self.game.start[0]))
+        return self.xp.where(is_last, cost, 0.0) + 0 * agents  # A state that is NaN must show.

@@ -20,6 +20,8 @@ from gridmfg.grid.problem import Problem
 
 ROUNDINGS = 30
 """A dispatch has converged when its errors are this many roundings of the total power or price."""
+LEAST_TOLERANCE = 1e-11
+"""As a share of the total power. With many full lines, float64 does not always get closer."""
 STEPS_A_ROW = 10
 """Newton's method gives up after this many steps for each row, and 100 more."""
 
@@ -57,7 +59,8 @@ class JaxDispatch:
         self.low = np.concatenate([problem.low, 0 * capped, -problem.width[problem.areas :]])
 
         self.rounding = float(np.finfo(jnp.result_type(float)).eps)
-        usual_slope = (1 + np.abs(problem.linear).mean()) / (problem.high - problem.low).mean()
+        self.usual_price = 1 + np.abs(problem.linear).mean()
+        usual_slope = self.usual_price / (problem.high - problem.low).mean()
         quadratic = np.concatenate([problem.quadratic, 0 * capped, free])
         # Less curvature would need fewer repetitions, but would spoil Newton's equations.
         self.curvature = np.maximum(quadratic, usual_slope * self.rounding**0.5)
@@ -74,7 +77,8 @@ class JaxDispatch:
 
     def _by_merit_order(self, load: Array) -> tuple[Array, Array, Array]:
         demand = (load.sum() - self.problem.must_run.sum())[jnp.newaxis]
-        price = jnp.broadcast_to(jnp.interp(demand, self.supply, self.offers), load.shape)
+        # The interpolation would take NaN for a demand beyond its end.
+        price = jnp.interp(demand, self.supply, self.offers) + 0 * load
         shed, spilled = demand - self.supply[-1], self.supply[0] - demand
         return price, jnp.maximum(shed, 0), jnp.maximum(spilled, 0)
 
@@ -86,19 +90,22 @@ class JaxDispatch:
         found, has_converged = self._solve(*jax.lax.stop_gradient((load, asked, high)))
 
         # The solution is a root of the shortfall, so a Newton step of 0 carries its derivatives.
-        shortfall = asked - self.matrix @ jnp.clip(found.wanted, self.low, high)
+        shortfall = asked - self.matrix @ self._within_limits(found.wanted, high)
         change = self._newton_step(found.wanted, high, shortfall - jax.lax.stop_gradient(shortfall))
-        values = jnp.clip(found.wanted + change @ self.matrix / self.curvature, self.low, high)
+        values = self._within_limits(found.wanted + change @ self.matrix / self.curvature, high)
 
         lmp = jnp.clip((found.prices + change) @ problem.rows, -self.price_cap, self.price_cap)
         shed, spilled = values[self.unserved].reshape(2, -1).sum(axis=1, keepdims=True)
         failure = jnp.where(has_converged, 1, jnp.nan)  # A product spoils the derivatives too.
         return failure * lmp, failure * shed, failure * spilled
 
+    def _within_limits(self, wanted: Array, high: Array) -> Array:
+        """As `clip`, which at a bus without load would give half a derivative to each limit."""
+        return jnp.where(wanted <= self.low, self.low, jnp.minimum(wanted, high))
+
     def _solve(self, load: Array, asked: Array, high: Array) -> tuple[_Iterate, Array]:
         power = jnp.abs(load).sum() + np.abs(self.problem.high).mean()
-        tolerance = ROUNDINGS * self.rounding * power
-        price_tolerance = ROUNDINGS * self.rounding * (1 + np.abs(self.problem.linear).mean())
+        tolerance = max(ROUNDINGS * self.rounding, LEAST_TOLERANCE) * power
 
         def errors(now: _Iterate) -> tuple[Array, Array]:
             """Each row's shortfall, and how far the anchors would move the variables."""
@@ -108,7 +115,8 @@ class JaxDispatch:
         def is_solved(now: _Iterate) -> Array:
             shortfall, drift = errors(now)
             is_balanced = jnp.abs(shortfall).max() <= tolerance
-            is_at_rest = jnp.abs(self.curvature * drift).max() <= price_tolerance
+            price_rounding = self.rounding * (self.usual_price + jnp.abs(now.prices).max())
+            is_at_rest = jnp.abs(self.curvature * drift).max() <= ROUNDINGS * price_rounding
             return jnp.logical_and(is_balanced, is_at_rest)
 
         def goes_on(now: _Iterate) -> Array:

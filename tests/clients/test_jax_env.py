@@ -1,6 +1,7 @@
 """`jax_env` plays the game of the NumPy environments, and keeps gymnax's conventions."""
 
 import doctest
+import functools
 import pickle
 
 import jax
@@ -125,7 +126,7 @@ def test_an_episode_ends_and_the_next_begins_in_one_step():
     assert env.observation_space(params).contains(seen)
     assert env.action_space().contains(env.action_space(params).sample(KEY))
     assert not env.action_space().contains(jnp.array([11.0]))
-    assert env.step._cache_size() == 1
+    assert env._compiled_step._cache_size() == 1
 
 
 def test_with_done_gives_five_values_and_takes_a_key_for_each_row():
@@ -149,12 +150,23 @@ def test_a_pickle_plays_the_same():
 )
 def test_nan_spreads_to_the_rewards_and_nothing_calls_the_host(task):
     env = gridmfg.jax_env(task, 14)
-    state, actions = env.reset(KEY)[1], jnp.zeros((14, env.num_actions)).at[3, 0].set(jnp.nan)
+    state, actions = env.reset(KEY)[1], jnp.zeros((14, env.num_actions)).at[3, -1].set(jnp.nan)
     *_, rewards, _, _, info = env.step(KEY, state, actions)
-    assert jnp.isnan(rewards[3])
-    assert (info["clearing_failed"] == jnp.isnan(info["price"])).all()
-    assert jnp.isnan(rewards).all() or task == "Households-v0"  # No car is at home at noon.
+    assert jnp.isnan(rewards).all()
+    assert info["clearing_failed"].all()
     assert "callback" not in str(jax.make_jaxpr(env.step)(KEY, state, actions))
+
+
+class Dividing(Heaters):
+    def move(self, step, state, action):
+        return state + 0.01 / (action - 0.25)
+
+
+@pytest.mark.parametrize(("game", "action"), [("Households-v0", jnp.nan), (Dividing, 0.25)])
+def test_neither_a_car_that_is_away_nor_a_domain_hides_what_is_no_number(game, action):
+    env = gridmfg.jax_env(game, 2)
+    actions = jnp.zeros((2, env.num_actions)).at[0, 0].set(action)
+    assert jnp.isnan(env.step(KEY, env.reset(KEY)[1], actions)[2][0])
 
 
 class Branching(Heaters):
@@ -201,11 +213,16 @@ def test_a_wrong_shape_is_named():
         env.step(KEY, env.reset(KEY)[1], jnp.zeros(4))
 
 
+@functools.cache
+def shared_env(differentiates):
+    return gridmfg.jax_env("EVCharging-v0", 4)
+
+
 def learner(game, steps, seed, report, differentiates=False, tells=False):
     numpy_env = gridmfg.population_env(game, 2)
     numpy_env.reset()
     numpy_env.step(np.zeros((2, 1)))
-    env, policy = gridmfg.jax_env(game, 4), lambda seen: 0 * seen[:, :1]
+    env, policy = shared_env(differentiates), lambda seen: 0 * seen[:, :1]
 
     def score_function_loss(actions):
         played = actions if differentiates else jax.lax.stop_gradient(actions)

@@ -7,6 +7,7 @@ import pytest
 
 import gridmfg
 from tests.clients.test_jax_env import KEY, episode, random_actions
+from tests.own_games import Heaters
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -80,3 +81,32 @@ def test_a_supply_that_the_batteries_cannot_take_up_is_an_imbalance():
         assert expected.imbalance != 0
         assert info["price"][0] == pytest.approx(expected.price.item())
         assert info["imbalance"][0] == pytest.approx(expected.imbalance.item())
+
+
+def test_a_bus_without_load_has_the_whole_derivative_of_its_price():
+    grid = gridmfg.Grid.ieee14()
+    load = grid.load * (np.arange(14) != 6)
+    slopes = jax.jacfwd(lambda x: grid._dispatcher.jax_prices(1000.0)(x[jnp.newaxis]))(load)
+    change = grid.dispatch(load + 1e-3 * (load == 0)).lmp - grid.dispatch(load).lmp
+    np.testing.assert_allclose(slopes[0][0, :, 6], change / 1e-3, rtol=1e-5)
+    assert not slopes[1].any()
+
+
+class Rooted(Heaters):
+    domain, noise = (0.0, 3.0), 0.0
+
+    def final_cost(self, state):
+        return -(state**0.5)
+
+
+def test_a_final_cost_is_not_differentiated_at_earlier_states():
+    env = gridmfg.jax_env(Rooted, 2)
+    actions = jnp.ones((24, 2, 1)).at[:3].set(-1.9)
+    assert (episode(env, actions)[1].agents == 0).any()
+    assert jnp.isfinite(jax.grad(lambda x: episode(env, x)[2].sum())(actions)).all()
+
+
+def test_counting_the_cost_to_others_twice_is_warned_of():
+    env = gridmfg.jax_env("EVCharging-v0", 2, concept="planner")
+    with pytest.warns(UserWarning, match="set price_taking=True"):
+        jax.grad(lambda x: episode(env, x)[2].sum())(jnp.ones((1, 2, 1)))
