@@ -21,7 +21,7 @@ from gridmfg.grid.problem import Problem
 ROUNDINGS = 30
 """A dispatch has converged when its errors are this many roundings of the total power or price."""
 LEAST_TOLERANCE = 1e-11
-"""As a share of the total power. With many full lines, float64 does not always get closer."""
+"""As a share of those. With many full lines, float64 does not always get closer."""
 STEPS_A_ROW = 10
 """Newton's method gives up after this many steps for each row, and 100 more."""
 
@@ -59,6 +59,7 @@ class JaxDispatch:
         self.low = np.concatenate([problem.low, 0 * capped, -problem.width[problem.areas :]])
 
         self.rounding = float(np.finfo(jnp.result_type(float)).eps)
+        self.tolerance = max(ROUNDINGS * self.rounding, LEAST_TOLERANCE)
         self.usual_price = 1 + np.abs(problem.linear).mean()
         usual_slope = self.usual_price / (problem.high - problem.low).mean()
         quadratic = np.concatenate([problem.quadratic, 0 * capped, free])
@@ -105,7 +106,7 @@ class JaxDispatch:
 
     def _solve(self, load: Array, asked: Array, high: Array) -> tuple[_Iterate, Array]:
         power = jnp.abs(load).sum() + np.abs(self.problem.high).mean()
-        tolerance = max(ROUNDINGS * self.rounding, LEAST_TOLERANCE) * power
+        tolerance = self.tolerance * power
 
         def errors(now: _Iterate) -> tuple[Array, Array]:
             """Each row's shortfall, and how far the anchors would move the variables."""
@@ -115,8 +116,7 @@ class JaxDispatch:
         def is_solved(now: _Iterate) -> Array:
             shortfall, drift = errors(now)
             is_balanced = jnp.abs(shortfall).max() <= tolerance
-            price_rounding = self.rounding * (self.usual_price + jnp.abs(now.prices).max())
-            is_at_rest = jnp.abs(self.curvature * drift).max() <= ROUNDINGS * price_rounding
+            is_at_rest = jnp.abs(self.curvature * drift).max() <= self.tolerance * self.usual_price
             return jnp.logical_and(is_balanced, is_at_rest)
 
         def goes_on(now: _Iterate) -> Array:
