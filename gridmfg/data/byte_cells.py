@@ -27,7 +27,13 @@ def cut_at(cells: Array, cuts: Array) -> tuple[Array, Array]:
     if 0 < cut < cells.itemsize and (cuts == cut).all():
         parts = cells.view([("head", f"S{cut}"), ("tail", f"S{cells.itemsize - cut}")])
         return parts["head"], parts["tail"]
-    return np.strings.slice(cells, 0, cuts), np.strings.slice(cells, cuts, cells.itemsize)
+    # `np.strings.slice` does this, but only from NumPy 2.3. NumPy ends a string at trailing zeros.
+    letters, size = np.ascontiguousarray(cells)[:, np.newaxis].view(np.uint8), cells.itemsize
+    head, tail = np.zeros_like(letters), np.zeros_like(letters)
+    for cut in np.flatnonzero(np.bincount(cuts)).tolist():
+        rows = cuts == cut
+        head[rows, :cut], tail[rows, : size - cut] = letters[rows, :cut], letters[rows, cut:]
+    return head.view(cells.dtype)[:, 0], tail.view(cells.dtype)[:, 0]
 
 
 def distinct(cells: Array) -> tuple[Array, list[str]]:

@@ -9,6 +9,7 @@ import pandas as pd
 from gridmfg.data import headings
 from gridmfg.data.cells import is_number, mostly, time_of_day
 from gridmfg.data.dates import possible_dates
+from gridmfg.data.green_button import RUNNING_TOTAL
 from gridmfg.data.layouts import Readings
 from gridmfg.data.stamps import Stamps
 from gridmfg.data.table import Table
@@ -42,6 +43,19 @@ def check_one_series(table: Table, readings: Readings) -> None:
     raise InputError(
         f"{problem}, and no column tells them apart for the option where: remove one of the two"
     )
+
+
+def check_one_quantity(table: Table, readings: Readings) -> None:
+    """A meter's values can be averaged only if each is what was used in an equal span of time."""
+    columns = [table.position(name) for name in ("duration", "uom")]
+    cells = table.read(dict.fromkeys(columns, object)).loc[readings.lines]
+    if differing := {at: cells[at] for at in columns if cells[at].nunique() > 1}:
+        raise _choose_rows(table, "has readings that cannot be averaged", differing)
+    if (cells[columns[0]] == RUNNING_TOTAL).any():
+        raise InputError(
+            "holds the running total of a meter's register (see its accumulationBehaviour), and "
+            "not the use in each interval: download the interval data"
+        )
 
 
 def check_regular(readings: Readings, step: int) -> None:

@@ -3,8 +3,9 @@
 import numpy as np
 
 from gridmfg.data.cells import is_number
+from gridmfg.data.headings import folded
 from gridmfg.data.numbers import parse_numbers, plain_mark
-from gridmfg.data.table import find_table, folded
+from gridmfg.data.table import find_table
 from gridmfg.data.text import read_utf8
 from gridmfg.errors import InputError
 from gridmfg.support.arrays import Array

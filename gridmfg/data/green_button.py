@@ -3,6 +3,7 @@
 import csv
 import datetime
 import io
+from collections.abc import Iterator
 from xml.etree.ElementTree import Element
 
 from dateutil.relativedelta import relativedelta, weekday
@@ -10,36 +11,54 @@ from defusedxml import ElementTree, EntitiesForbidden
 
 from gridmfg.errors import InputError
 
-VALUE = "value"
+RUNNING_TOTAL = "running total"
+"""The duration of a register's reading, which covers all time before it."""
+_REGISTERS = 1, 2, 3, 9
+"""Kinds of accumulationBehaviour: bulk quantity, both cumulative kinds, and summation."""
+_WATTS = 38
 _KINDS = ("flowDirection", "commodity", "uom", "intervalLength")
 _NO_RULE = (0, 0xFFFFFFFF)
 
 
-def is_green_button(text: bytes) -> bool:
-    return text[:1000].lstrip().startswith(b"<") and b"IntervalBlock" in text
-
-
-def readings_as_csv(text: bytes) -> bytes:
-    """Stamps are local. Further columns tell a file's series apart."""
+def as_csv(text: bytes) -> bytes | None:
+    """Stamps are local, and further columns tell series apart. None for a file of another kind."""
+    if not (text[:1000].lstrip().startswith(b"<") and b"IntervalBlock" in text):
+        return None
     table = io.StringIO()
     rows = csv.writer(table, lineterminator="\n")
-    rows.writerow(["start", VALUE, *_KINDS, "MeterReading"])
+    rows.writerow(["start", "value", *_KINDS, "MeterReading", "duration"])
     try:
         feed = ElementTree.fromstring(text.decode().lstrip())
         clock = feed.find(".//{*}LocalTimeParameters")
         for block, kind, meter in _blocks(feed):
             scale = _number(kind, "powerOfTenMultiplier")
             labels = [_number(kind, name) for name in _KINDS]
-            for reading in block.iterfind(".//{*}IntervalReading"):
-                start = int(reading.findtext("{*}timePeriod/{*}start", ""))
-                value = reading.findtext("{*}value", "").strip()
+            is_register = _number(kind, "accumulationBehaviour") in _REGISTERS
+            is_power = _number(kind, "uom") == _WATTS  # It does not grow with the duration.
+            for start, duration, value in _readings(block, _number(kind, "intervalLength")):
+                span = RUNNING_TOTAL if is_register else "any" if is_power else duration
                 stamp = _local_time(start, clock).isoformat()
-                rows.writerow([stamp, value and float(f"{value}e{scale}"), *labels, meter])
+                rows.writerow([stamp, value and float(f"{value}e{scale}"), *labels, meter, span])
+    except InputError:
+        raise
     except EntitiesForbidden:
         raise InputError("declares XML entities, which are not expanded") from None
     except (ElementTree.ParseError, ValueError, OverflowError, OSError) as error:
         raise InputError(f"is a damaged Green Button file ({error})") from None
     return table.getvalue().encode()
+
+
+def _readings(entry: Element, usual_duration: int) -> Iterator[tuple[int, int, str]]:
+    """Each one's start, duration and value. One without a timePeriod follows the one before it."""
+    for block in entry.iterfind(".//{*}IntervalBlock"):
+        start = block.findtext("{*}interval/{*}start")
+        for reading in block.iterfind(".//{*}IntervalReading"):
+            start = reading.findtext("{*}timePeriod/{*}start", start)
+            duration = _number(reading, "duration") or usual_duration
+            if start is None:
+                raise InputError("has readings with no timePeriod, and no interval to go by")
+            yield int(start), duration, reading.findtext("{*}value", "").strip()
+            start = str(int(start) + duration) if duration else None
 
 
 def _blocks(feed: Element) -> list[tuple[Element, Element, int]]:

@@ -30,6 +30,11 @@ DAY = _hint("day|dy|tag|jour|d[ií]a|giorno|dag|dzień|päivä|день|日")
 CALENDAR = re.compile(f"{YEAR.pattern}|{MONTH.pattern}|{DAY.pattern}|day|week|dat[aeu]|fecha")
 
 
+def folded(name: str) -> str:
+    """A name without its letter case and spacing."""
+    return " ".join(name.casefold().split())
+
+
 def words_of(heading: str) -> str:
     """In lower case and apart: "HourUTC" and "hour_utc" are both "hour utc"."""
     apart = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])|_", " ", heading)

@@ -12,11 +12,12 @@ from gridmfg.data import stamps
 from gridmfg.data.axis import counts_rows, find_axis, refuse_unread_times
 from gridmfg.data.byte_cells import bytes_dtype, categories
 from gridmfg.data.cells import TIME, is_date, is_number, mostly
+from gridmfg.data.headings import folded
 from gridmfg.data.numbers import is_missing, parse_numbers, plain_mark
 from gridmfg.data.options import ReadOptions
 from gridmfg.data.spellings import hour_range
 from gridmfg.data.stamps import Stamps
-from gridmfg.data.table import Table, counts_up, folded, is_time_heading
+from gridmfg.data.table import NUMBERED, Table, counts_up, is_time_heading
 from gridmfg.errors import InputError, listed, unknown
 from gridmfg.support.arrays import Array
 
@@ -44,7 +45,7 @@ def extract(table: Table, column: str | None, options: ReadOptions) -> Readings:
     if len(across) > max(2, len(table.names) / 2):
         return _times_across(table, across, column, where, options)
     if counts_up(table.names):
-        across = [at for at, name in enumerate(table.names) if re.fullmatch(r"\D{0,12}\d+", name)]
+        across = [at for at, name in enumerate(table.names) if NUMBERED.fullmatch(name)]
         axis = find_axis(table, [*across, *where], options)
         if axis.clock is None and axis.period is None:
             return _times_across(table, across, column, where, options)

@@ -1,5 +1,6 @@
 """A column of text as numbers, with either decimal mark."""
 
+import logging
 import re
 
 import numpy as np
@@ -8,6 +9,8 @@ import pandas as pd
 from gridmfg.data.cells import CURRENCY
 from gridmfg.errors import InputError, listed
 from gridmfg.support.arrays import Array
+
+logger = logging.getLogger("gridmfg")
 
 SENTINELS = (-999.0, -9999.0, -99999.0)
 """These mark missing values in a series that is otherwise never negative."""
@@ -20,6 +23,7 @@ _PATTERNS = {
     )
     for decimal, thousands in _THOUSANDS.items()
 }
+_INFINITE = re.compile(r"\s*[-+−]?(inf(inity)?|∞)\s*", re.I)
 _TIDY = str.maketrans("−", "-", " \t'’\u00a0\u202f")
 
 
@@ -38,7 +42,7 @@ def plain_mark(sample: list[str], decimal: str | None, separator: str) -> str | 
 
 
 def is_missing(cell: str) -> bool:
-    return not re.search(r"\d", cell) or cell.startswith("#")
+    return (not re.search(r"\d", cell) or cell.startswith("#")) and not _INFINITE.fullmatch(cell)
 
 
 def parse_numbers(cells: pd.Series, decimal: str | None, separator: str) -> Array:
@@ -48,7 +52,10 @@ def parse_numbers(cells: pd.Series, decimal: str | None, separator: str) -> Arra
     """
     plain = cells.dtype == float
     values = cells.to_numpy(copy=True) if plain else _marked(cells, decimal, separator)
-    values[np.isinf(values)] = np.nan
+    if (infinite := np.isinf(values)).any():
+        line, count = cells.index[infinite.argmax()], infinite.sum()
+        logger.warning("infinite values are taken for gaps: %d, the first on line %d", count, line)
+        values[infinite] = np.nan
     negative = values < 0
     if np.isin(values[negative], SENTINELS).all():
         values[negative] = np.nan
@@ -56,6 +63,8 @@ def parse_numbers(cells: pd.Series, decimal: str | None, separator: str) -> Arra
 
 
 def _tidy(cell: str) -> str:
+    if _INFINITE.fullmatch(cell):
+        return "1e999"
     bare = CURRENCY.sub("", cell).translate(_TIDY)
     return f"-{bare[1:-1]}" if bare[0] + bare[-1] == "()" else bare
 

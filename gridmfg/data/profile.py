@@ -24,7 +24,7 @@ def read_profile(
     """The mean day (steps,) from midnight, in the file's unit. Skipped values are logged.
 
     Args:
-        path: A CSV, text, .xlsx or Green Button file.
+        path: A CSV, text, .xlsx, Green Button or NEM12 file, which may be compressed.
         column: The name of the values, in any letter case; with times across the columns, the
             label of the rows. Needed if there are several.
         steps: Equal intervals to average the day over; by default the file's own.

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from gridmfg.data import green_button
+from gridmfg.data import green_button, nem12
 from gridmfg.data.cells import MINUTES_A_DAY
-from gridmfg.data.checks import check_one_series, check_regular
+from gridmfg.data.checks import check_one_quantity, check_one_series, check_regular
 from gridmfg.data.dates import dates_for_order, parse_dates
 from gridmfg.data.layouts import extract
 from gridmfg.data.options import ReadOptions
@@ -50,14 +50,17 @@ def read_series(
     Dates are parsed only if the options need them, or if days are wanted in order, `by_date`.
     """
     text = read_utf8(path, column, options.sheet)
-    if green_button.is_green_button(text):
-        text, column = green_button.readings_as_csv(text), column or green_button.VALUE
+    meter_file = green_button.as_csv(text) or nem12.as_csv(text)
+    if meter_file is not None:
+        text, column = meter_file, column or "value"
     table = find_table(text, column)
     readings = extract(table, column, options)
     stamps, present = readings.stamps, ~np.isnan(readings.values)
     if not present.any():
         raise InputError(f"has no number in the column {column!r}")
 
+    if meter_file is not None:
+        check_one_quantity(table, readings)
     check_one_series(table, readings)
     length = _lengths(stamps, present, options.interval_minutes)
     if options.interval_minutes is None:
@@ -65,6 +68,11 @@ def read_series(
 
     dates = _dates(stamps, options, by_date)
     start = (stamps.day if dates is None else dates) * MINUTES_A_DAY + stamps.minute
+    if stamps.ends is None and options.stamps is None and not stamps.interval:
+        raise InputError(
+            "starts within a day and stops at midnight, so its stamps may mark the start or the "
+            "end of their intervals: say which with the option stamps"
+        )
     if stamps.ends if options.stamps is None or stamps.interval else options.stamps == "end":
         start -= length
     start, placed = _on_clock(start, stamps, present, options)

@@ -25,7 +25,8 @@ from gridmfg.data.cells import (
     snapped,
     utc_offset,
 )
-from gridmfg.data.dates import chronological_order
+from gridmfg.data.dates import chronological_order, possible_dates
+from gridmfg.data.zones import may_skip_an_hour
 from gridmfg.errors import InputError
 from gridmfg.support.arrays import Array
 
@@ -39,7 +40,7 @@ class Stamps:
 
     Attributes:
         dates: As written, since the mean day seldom needs to know which date is which.
-        ends: Whether the file shows that stamps mark their interval's end.
+        ends: Whether the file shows that stamps mark their interval's end. None if it leaves doubt.
         interval: The minutes that a reading covers, where the layout says.
         elapsed: For numbered periods, whether the reading is on a day with a clock change,
             when its minute counts time since midnight and not the clock.
@@ -52,7 +53,7 @@ class Stamps:
     minute: Array
     day: Array
     dates: list[str] | None
-    ends: bool = False
+    ends: bool | None = False
     interval: int | None = None
     elapsed: Array | None = None
     offset: Array | None = None
@@ -133,7 +134,15 @@ def from_periods(
     last = np.zeros(day.max() + 1, dtype=np.int64)
     np.maximum.at(last, day, number + 1)
     usual = _periods_a_day(last.max(), label)
-    changed = (last > usual) | (last == usual - usual / 24)
+    is_short = last == usual - usual / 24
+    # A day may also be short because the file, or the meter, stops there.
+    for at in np.flatnonzero(is_short):
+        dates_of_day = [] if names is None else possible_dates(names[at])
+        is_at_an_end = at == day[0 if _is_descending(number) else -1]
+        is_short[at] = (
+            any(map(may_skip_an_hour, dates_of_day)) if dates_of_day else not is_at_an_end
+        )
+    changed = (last > usual) | is_short
     interval = MINUTES_A_DAY // usual
     stamps = Stamps(
         number * interval, day, names, interval=interval, elapsed=changed[day], label=label
@@ -197,7 +206,8 @@ def _range_starts(cells: Array) -> tuple[Array, bool]:
         return cells, False
     joint = re.match(r"\D*", typical[times[0].start() + len(times[0][0].rstrip()) :])
     if joint and typical.count(joint[0]) == 1:
-        cells = np.strings.partition(cells, joint[0].encode())[0]
+        place = np.strings.find(cells, joint[0].encode())
+        cells = cut_at(cells, np.where(place < 0, cells.itemsize, place))[0]
     return cells, True
 
 
@@ -264,8 +274,11 @@ def _is_descending(time: Array) -> bool:
     return bool(np.count_nonzero(steps < 0) > np.count_nonzero(steps > 0))
 
 
-def _runs_to_midnight(stamps: Stamps) -> bool:
-    """Whether the first stamp is one interval past midnight, and the last is at midnight."""
+def _runs_to_midnight(stamps: Stamps) -> bool | None:
+    """Whether the first stamp is one interval past midnight, and the last is at midnight.
+
+    None if only the last is so, and the first is later in its day, where it shows nothing.
+    """
     days, past_midnight = np.arange(stamps.day.max() + 1), stamps.day[stamps.minute > 0]
     if np.bincount(past_midnight, minlength=len(days)).all() or not len(past_midnight):
         return False
@@ -274,7 +287,9 @@ def _runs_to_midnight(stamps: Stamps) -> bool:
     elif days[0] not in past_midnight:
         days = days[::-1]
     first, last = (np.unique(stamps.minute[stamps.day == day]) for day in days[[0, -1]])
-    return bool(len(first) > 1 and first[0] == np.diff(first).min() and not last.any())
+    if last.any() or first[0] == 0:
+        return False
+    return True if len(first) > 1 and first[0] == np.diff(first).min() else None
 
 
 def _refuse_broken(lines: Any, cells: Array, stamped: Array) -> None:

@@ -6,7 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import islice
 from typing import Any
 
@@ -15,11 +15,15 @@ import pandas as pd
 
 from gridmfg.data.byte_cells import decoded
 from gridmfg.data.cells import TIME, is_date, is_number, is_stamp
+from gridmfg.data.headings import folded
 from gridmfg.data.spellings import hour_range
+from gridmfg.data.stacked import one_table
 from gridmfg.errors import InputError, unknown
 
 SEPARATORS = "\t;|,"
 SAMPLE_LINES = 400
+NUMBERED = re.compile(r"(?!column )\D{0,12}(\d+)")
+"""A heading such as "H1", and not what stands in for a blank one."""
 
 _QUOTED = r"""(?<![^\t;|, \n])"(?:[^"]|""){0,2000}+"(?![^\t;|, \n])"""
 _RECORD = re.compile(rf"((?:{_QUOTED}|[^\n])*+)\n?".encode())
@@ -117,6 +121,9 @@ def find_table(text: bytes, column: str | None) -> Table:
     """`column`, if given, picks the header among several rows above the data."""
     head, tail = _sampled_lines(text)
     separator = _separator(head)
+    chosen, lines_above = one_table(text, separator, partial(_split, separator=separator), column)
+    if chosen is not text:
+        text, (head, tail) = chosen, _sampled_lines(chosen)
     rows = [_split(line, separator) for line in head]
     start = _first_data_row(rows, column)
     above = [row for row in rows[:start] if any(row)]
@@ -125,24 +132,21 @@ def find_table(text: bytes, column: str | None) -> Table:
 
     usual_width = Counter(map(len, data)).most_common(1)[0][0]
     header = _header(above, column, usual_width)
+    if separator == "\t" and _is_padded(header, data):
+        return find_table(_without_padding(text, sum(map(bool, header)), lines_above), column)
     width = len(header) or usual_width
     names = [name or f"column {index + 1}" for index, name in enumerate(header or [""] * width)]
     sample = [(row + [""] * width)[:width] for row in data]
     titles = "".join(f"{line}\n" for line in head[:start])
     numbers = separator.join(map(str, range(width + 1)))
     body = memoryview(text)[len(titles.encode()) :]
-    first_line = titles.count("\n") + 1
+    first_line = lines_above + titles.count("\n") + 1
     return Table(names, sample, titles, separator, f"{numbers}\n".encode() + body, first_line)
-
-
-def folded(name: str) -> str:
-    """A name without its letter case and spacing."""
-    return " ".join(name.casefold().split())
 
 
 def counts_up(names: list[str]) -> bool:
     """Whether names such as "H1", "H2", ... number the periods of a day, from 0 or 1."""
-    found = [re.fullmatch(r"\D{0,12}(\d+)", name) for name in names]
+    found = map(NUMBERED.fullmatch, names)
     numbers = [int(match[1]) for match in found if match]
     in_order = numbers == list(range(numbers[0], numbers[0] + len(numbers))) if numbers else False
     return in_order and len(numbers) >= 23 and numbers[0] in (0, 1)
@@ -208,6 +212,24 @@ def _commas_are_in_numbers(lines: list[str]) -> bool:
     return first not in ([str(row + base) for row in range(len(first))] for base in (0, 1))
 
 
+def _is_padded(header: list[str], data: list[list[str]]) -> bool:
+    """Whether runs of tabs align the columns: rows have a cell for each name, but not under it."""
+    named, *filled = ([at for at, cell in enumerate(row) if cell] for row in (header, *data))
+    full = [each for each in filled if len(each) == len(named) and each[0] == named[0]]
+    return len(full) > len(data) / 2 and any(each != named for each in full)
+
+
+def _without_padding(text: bytes, width: int, lines_above: int) -> bytes:
+    lines = [re.sub(rb" *\t\s*", b"\t", line.strip()) for line in text.split(b"\n")]
+    for number, line in enumerate(lines, start=lines_above + 1):
+        if 0 < line.count(b"\t") < width - 1 and sum(map(_is_datum, decoded(line).split("\t"))) > 1:
+            raise InputError(
+                f"aligns its columns with runs of tabs, so nothing says which cell line {number} "
+                "lacks: write n/a there"
+            )
+    return b"\n" * lines_above + b"\n".join(lines)
+
+
 def _is_header_of_times(row: list[str]) -> bool:
     return sum(map(is_time_heading, row)) > max(2, len(row) / 2) or counts_up(row)
 
@@ -232,19 +254,22 @@ def _first_data_row(rows: list[list[str]], column: str | None) -> int:
     start = kinds.index(usual)
     # Rows just above that are partly alike are data with gaps, unless they hold the column's name.
     for index in reversed(range(start)):
-        if {*kinds[index]} & {*usual} and column not in rows[index]:
+        if {*kinds[index]} & {*usual} and not _holds(rows[index], column):
             start = index
         elif any(rows[index]):
             break
     return start
 
 
+def _holds(row: list[str], column: str | None) -> bool:
+    return column is not None and folded(column) in map(folded, row)
+
+
 def _header(above: list[list[str]], column: str | None, width: int) -> list[str]:
     """The nearest row above the data that could name its columns; a title is too short to."""
-    if column is not None:
-        for row in reversed(above):
-            if folded(column) in map(folded, row):
-                return row
+    for row in reversed(above):
+        if _holds(row, column):
+            return row
     wide = [
         row
         for row in above

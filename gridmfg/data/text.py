@@ -1,13 +1,22 @@
 """A user's file as text, whatever saved it."""
 
+import bz2
 import codecs
+import gzip
+import io
+import lzma
 import re
+import zlib
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from typing import IO, Any
+from zipfile import BadZipFile, ZipFile
 
 from gridmfg.data.workbook import sheet_as_csv
-from gridmfg.errors import InputError
+from gridmfg.errors import InputError, listed
 from gridmfg.support.files import FilePath, read_bytes
+from gridmfg.support.limits import check_limit
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -19,7 +28,7 @@ _CODE_PAGES = (
     *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "iso8859_2", "iso8859_15"),
     *("cp850", "mac_roman", "koi8_r", "cp932", "gb18030", "cp949", "big5"),
 )
-_SAMPLE_BYTES = 20_000
+_SAMPLE_BYTES, _PIECE_BYTES = 20_000, 2**22
 
 
 def read_text(path: FilePath) -> str:
@@ -35,6 +44,7 @@ def read_utf8(path: FilePath, expected: str | None = None, sheet: str | None = N
 
 
 def as_utf8(raw: bytes, expected: str | None = None, sheet: str | None = None) -> bytes:
+    raw = _unpacked(raw)
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("is an old Excel workbook: save it as .xlsx or CSV")
     if raw.startswith(b"PK\x03\x04"):
@@ -44,6 +54,43 @@ def as_utf8(raw: bytes, expected: str | None = None, sheet: str | None = None) -
     if b"\0" in raw:
         raise InputError("is not a text file")
     return raw.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in raw else raw
+
+
+def _unpacked(raw: bytes) -> bytes:
+    """What a compressed file holds, or an archive of one file. Anything else is left as it is."""
+    opener = next((_OPENERS[mark] for mark in _OPENERS if raw.startswith(mark)), None)
+    try:
+        file = opener(io.BytesIO(raw)) if opener else None
+        if file is None:
+            return raw
+        with file:
+            # It is measured in pieces first, since a small file may unpack to more than fits.
+            while file.read(_PIECE_BYTES):
+                check_limit("bytes in a file", file.tell())
+            file.seek(0)
+            return bytes(file.read())
+    except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, BadZipFile) as error:
+        raise InputError(f"is a damaged workbook or archive, or is locked ({error})") from None
+
+
+def _only_member(file: io.BytesIO) -> IO[bytes] | None:
+    """None for a workbook, which is an archive too."""
+    archive = ZipFile(file)
+    names = [x for x in archive.namelist() if not re.search(r"/$|^__MACOSX/|\.DS_Store$", x)]
+    if "[Content_Types].xml" in names:
+        return None
+    if len(names) != 1:
+        raise InputError(f"is an archive of {len(names)} files, {listed(names)}: unpack it first")
+    check_limit("bytes in a file", archive.getinfo(names[0]).file_size)
+    return archive.open(names[0])
+
+
+_OPENERS: dict[bytes, Callable[[io.BytesIO], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh91AY": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+    b"PK\x03\x04": _only_member,
+}
 
 
 def _decoded(raw: bytes, expected: str | None) -> str:

@@ -34,7 +34,7 @@ def sheet_as_csv(raw: bytes, sheet: str | None) -> str:
         # openpyxl parses with defusedxml, and wraps some of its errors.
         if isinstance(error.__cause__ or error, EntitiesForbidden):
             raise InputError("declares XML entities, which are not expanded") from None
-        raise InputError("is a damaged workbook, or an archive that must be unpacked") from None
+        raise InputError("is a damaged workbook") from None
     if sheet is None:
         filled = [name for name, rows in sheets.items() if _holds_numbers(rows)] or list(sheets)[:1]
         if len(filled) > 1:

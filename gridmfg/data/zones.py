@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from collections.abc import Iterator
 from zoneinfo import ZoneInfo, available_timezones
 
 from gridmfg.data.headings import words_of
@@ -40,10 +41,24 @@ def may_come_twice(date: datetime.date | None, minute: int) -> bool:
         return minute < 4 * 60
     time = datetime.datetime.combine(date, datetime.time()) + datetime.timedelta(minutes=minute)
     near = [time + datetime.timedelta(hours=hours) for hours in (-1, 0, 1)]
-    # The likeliest zones come first, since loading all takes a moment.
-    zones = map(ZoneInfo, [*_ZONES_IN_HEADINGS.values(), *available_timezones()])
     return any(
         each.replace(tzinfo=zone).timestamp() < each.replace(tzinfo=zone, fold=1).timestamp()
-        for zone in zones
+        for zone in _zones()
         for each in near
     )
+
+
+def may_skip_an_hour(date: datetime.date) -> bool:
+    """Whether clocks go forward somewhere on this date."""
+    start = datetime.datetime.combine(date, datetime.time())
+    end = start + datetime.timedelta(days=1)
+    return any(
+        end.replace(tzinfo=zone).timestamp() - start.replace(tzinfo=zone).timestamp() < 24 * 3600
+        for zone in _zones()
+    )
+
+
+def _zones() -> Iterator[ZoneInfo]:
+    """The likeliest come first, since loading all takes a moment."""
+    yield from map(ZoneInfo, _ZONES_IN_HEADINGS.values())
+    yield from map(ZoneInfo, available_timezones())

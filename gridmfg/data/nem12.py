@@ -1,0 +1,46 @@
+"""Australia's meter data file format, NEM12 (of the market operator AEMO), as CSV.
+
+A 200 record names a meter's channel, and each 300 record after it holds a day of that channel.
+"""
+
+import csv
+import io
+import re
+
+from gridmfg.data.cells import MINUTES_A_DAY, time_of_day
+from gridmfg.errors import InputError
+
+NO_DATA = "N"
+"""The quality of intervals that are written as 0, but were not measured."""
+
+
+def as_csv(text: bytes) -> bytes | None:
+    """None for a file of another kind. Retailers often leave out the 100 record."""
+    if not re.match(rb'\s*("?100"?,"?NEM12|200,\w+,.*\n300,\d{8},)', text[:1000], re.I):
+        return None
+    days: list[tuple[str, list[str], list[str]]] = []
+    channel: list[str] = []
+    for line, record in enumerate(csv.reader(io.StringIO(text.decode())), start=1):
+        kind, *fields = [cell.strip() for cell in record] or [""]
+        try:
+            if kind == "200":
+                channel = [fields[0], fields[3], fields[6].lower(), str(int(fields[7]))]
+            elif kind == "300":
+                count = MINUTES_A_DAY // int(channel[-1])
+                date, *values, quality = fields[: count + 2]
+                if len(values) != count or not (quality[:1].isalpha() and len(date) == 8):
+                    raise ValueError
+                days.append((date, [""] * count if quality == NO_DATA else values, channel))
+            elif kind == "400" and fields[2] == NO_DATA:
+                for interval in range(int(fields[0]) - 1, int(fields[1])):
+                    days[-1][1][interval] = ""
+        except (ValueError, IndexError, ZeroDivisionError):
+            raise InputError(f"line {line} is not a valid {kind} record of NEM12") from None
+    table = io.StringIO()
+    rows = csv.writer(table, lineterminator="\n")
+    rows.writerow(["start", "value", "NMI", "suffix", "uom", "duration"])
+    for date, values, channel in days:
+        for index, value in enumerate(values):
+            time = time_of_day(index * int(channel[-1]))
+            rows.writerow([f"{date[:4]}-{date[4:6]}-{date[6:]} {time}", value, *channel])
+    return table.getvalue().encode()
