@@ -86,7 +86,7 @@ class Equipment:
                 self._freeze(name, as_many_as=names[0])
         check_limit("buses", self.buses)
         self._check_equipment()
-        self._check_connected()
+        self.check_islands(self.generator_bus[self.max_output > self.min_output], "a generator")
 
     @property
     def buses(self) -> int:
@@ -183,14 +183,15 @@ class Equipment:
         if not (self.max_output > self.min_output).any():
             raise InputError("there is no generator in service whose output can change")
 
-    def _check_connected(self) -> None:
+    def check_islands(self, buses: Array, what: str) -> None:
+        """A network may fall into islands, if each has one of these `buses`, which have `what`."""
         area, live = self.synchronous_area, (self.dc_min_flow != 0) | (self.dc_max_flow != 0)
         island = _components(area[self.dc_from[live]], area[self.dc_to[live]], self.buses)[area]
-        apart = island != np.bincount(island).argmax()
-        if apart.any():
+        apart = ~np.isin(island, island[buses])
+        if apart.any() and np.ptp(island):
             raise InputError(
                 f"the network is disconnected: no line in service joins bus "
-                f"{self.bus_ids[apart.argmax()]} to the rest"
+                f"{self.bus_ids[apart.argmax()]} to {what}"
             )
 
 

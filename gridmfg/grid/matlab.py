@@ -38,8 +38,12 @@ _INDEX_FUNCTIONS = {
     ),
     "idx_cost": ("PW_LINEAR POLYNOMIAL MODEL STARTUP SHUTDOWN NCOST COST", [1, 2, *range(1, 6)]),
 }
-_FUNCTIONS = {"sqrt": np.sqrt, "sin": np.sin, "cos": np.cos, "tan": np.tan, "acos": np.arccos}
-_OPERATORS = {ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide}
+_FUNCTIONS = {
+    name: getattr(np, name) for name in ["sqrt", "abs", "sin", "cos", "tan", "asin", "acos", "atan"]
+}
+# `_parsed` writes MATLAB's `.*` as `@`, and `./` as `//`.
+_OPERATORS = {ast.Add: np.add, ast.Sub: np.subtract, ast.MatMult: np.multiply}
+_OPERATORS |= {ast.FloorDiv: np.divide}
 
 # A quote after a name or a bracket transposes, and opens no string.
 _STRING = r"(?<![\w\])}.'])'(?:[^'\n]|'')*'|\"[^\"\n]*\""
@@ -181,7 +185,7 @@ class _Workspace:
         try:
             with np.errstate(all="raise", under="ignore"):
                 return self._value(_parsed(expression))
-        except (ArithmeticError, RecursionError):
+        except (ArithmeticError, RecursionError, ValueError):  # The last, if shapes do not fit.
             raise _NotArithmetic from None
 
     def _value(self, node: ast.expr) -> Any:
@@ -195,18 +199,38 @@ class _Workspace:
             case ast.UnaryOp(ast.USub() | ast.UAdd() as sign, operand):
                 return self._value(operand) * (-1 if isinstance(sign, ast.USub) else 1)
             case ast.BinOp(left, ast.Pow(), right):
-                return np.power(self._scalar(left), self._scalar(right))
+                base = self._value(left)
+                if np.ndim(base) and len(base) == base.shape[1]:  # It may be a matrix's power.
+                    raise _NotArithmetic
+                return np.power(base, self._scalar(right))
+            case ast.BinOp(left, ast.Mult(), right):
+                return np.dot(self._value(left), self._value(right))
+            case ast.BinOp(left, ast.Div(), right):
+                return np.divide(self._value(left), self._scalar(right))
             case ast.BinOp(left, operator, right) if type(operator) in _OPERATORS:
-                # With a plain number on one side, MATLAB's operators act on each entry.
-                first = self._value(left)
-                needs_scalar = np.ndim(first) or isinstance(operator, ast.Div)
-                second = self._scalar(right) if needs_scalar else self._value(right)
-                return _OPERATORS[type(operator)](first, second)
+                return _OPERATORS[type(operator)](self._value(left), self._value(right))
+            case ast.BinOp(_, ast.BitOr(), _) | ast.List():
+                row = self._row(node)
+                return row[0] if len(row) == 1 else np.array([row])
             case ast.Call(ast.Name(id=name), [argument], []) if name in _FUNCTIONS:
-                return _FUNCTIONS[name](self._scalar(argument))
+                return _FUNCTIONS[name](self._value(argument))
         table, rows, columns = self._place(node)
         part = table[rows, columns]
         return part.item() if part.size == 1 else part
+
+    def _row(self, node: ast.expr) -> list[float]:
+        """The numbers of a range, a list, or a variable that holds one of those."""
+        match node:
+            case ast.BinOp(first, ast.BitOr(), last):
+                start, end = self._scalar(first), self._scalar(last)
+                if not 0 <= end - start < 1000:
+                    raise _NotArithmetic
+                return list(start + np.arange(int(end - start) + 1))
+            case ast.List(items):
+                return [number for item in items for number in self._row(item)]
+        if len(values := np.atleast_2d(self._value(node))) > 1:
+            raise _NotArithmetic
+        return list(values[0])
 
     def _scalar(self, node: ast.expr) -> float:
         value = self._value(node)
@@ -220,19 +244,20 @@ class _Workspace:
             case ast.Call(ast.Attribute(ast.Name("mpc"), name), [row, column], []):
                 table = self.case.get(name)
                 if isinstance(table, np.ndarray) and table.ndim == 2:
-                    listed = column.elts if isinstance(column, ast.List) else [column]
-                    columns = [self._index(each, table.shape[1]) for each in listed]
+                    self._variables["end"] = table.shape[1]
+                    columns = [_index(each, table.shape[1]) for each in self._row(column)]
+                    self._variables["end"] = len(table)
                     if isinstance(row, ast.Constant) and row.value is Ellipsis:
                         return table, slice(None), columns
-                    at = self._index(row, len(table))
+                    at = _index(self._scalar(row), len(table))
                     return table, slice(at, at + 1), columns
         raise _NotArithmetic
 
-    def _index(self, node: ast.expr, size: int) -> int:
-        number = self._scalar(node)
-        if number not in range(1, size + 1):
-            raise _NotArithmetic
-        return int(number) - 1
+
+def _index(number: float, size: int) -> int:
+    if number not in range(1, size + 1):
+        raise _NotArithmetic
+    return int(number) - 1
 
 
 def _parsed(expression: str) -> ast.expr:
@@ -240,11 +265,13 @@ def _parsed(expression: str) -> ast.expr:
     # MATLAB groups a^b^c from the left, and Python from the right.
     if len(expression) > 1000 or re.search(r"\^[^-+*/]*\^|\^\s*[-+][^-+*/]*\^|\*\*", expression):
         raise _NotArithmetic
-    text = re.sub(r"\.(?=[*/^])", "", expression).replace("^", "**")
-    text = re.sub(r"\(\s*:\s*,", "(...,", text)
-    text = re.sub(r"\[([\w\s,]*)\]", lambda at: f"[{','.join(re.findall(r'[^ ,]+', at[1]))}]", text)
-    if re.search(r"\[[^\]]*[^\w,\]]", text):
+    # In brackets a space parts two numbers, so `[a -b]` would not be Python's.
+    if re.search(r"[@|]|//|\[[^\]]*\s[-+]\S", expression):
         raise _NotArithmetic
+    text = re.sub(r"\(\s*:\s*,", "(...,", expression)
+    for theirs, ours in (".*", "@"), ("./", "//"), (".^", "^"), ("^", "**"), (":", "|"):
+        text = text.replace(theirs, ours)
+    text = re.sub(r"\[.*?\]", lambda at: re.sub(r"(?<=[\w)])\s+(?=[\w(.])", ",", at[0]), text)
     try:
         return ast.parse(text, mode="eval").body
     except (SyntaxError, ValueError, MemoryError):

@@ -20,7 +20,7 @@ FROM, TO, REACTANCE, RATING, TAP, SHIFT, LINE_STATUS = 0, 1, 3, 5, 8, 9, 10
 MIN_ANGLE, MAX_ANGLE = 11, 12
 DC_STATUS, DC_MIN, DC_MAX, DC_FIXED_LOSS, DC_LOSS_RATE = 2, 9, 10, 15, 16
 COST_MODEL, COST_TERMS, FIRST_TERM = 0, 3, 4
-ISOLATED, PIECEWISE_LINEAR, POLYNOMIAL = 4, 1, 2
+REFERENCE, ISOLATED, PIECEWISE_LINEAR, POLYNOMIAL = 3, 4, 1, 2
 UNLIMITED = 1e9
 ROUNDING = 1e-3
 """The share by which a slope between rounded points may fall, and still count as level."""
@@ -60,6 +60,11 @@ def grid_fields(case: Mapping[str, Any]) -> dict[str, Any]:
     position = dict.fromkeys(ids, -1) | {number: at for at, number in enumerate(bus[:, BUS_ID])}
     buses = {"bus_ids": bus[:, BUS_ID], "load": bus[:, LOAD], "shunt": bus[:, SHUNT]}
     return buses | _lines(case, position) | _generators(case, position) | _dc_lines(case, position)
+
+
+def reference_bus_ids(case: Mapping[str, Any]) -> Array:
+    bus = _table(case, "bus", SHUNT + 1)
+    return np.asarray(bus[bus[:, BUS_TYPE] == REFERENCE, BUS_ID])
 
 
 def _refuse_what_is_not_applied(case: Mapping[str, Any]) -> None:

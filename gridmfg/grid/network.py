@@ -12,7 +12,7 @@ from gridmfg.errors import InputError
 from gridmfg.grid.case_files import read_case
 from gridmfg.grid.dispatching import Dispatch, Dispatcher
 from gridmfg.grid.equipment import ANGLE_FIELDS, DC_FIELDS, LINE_FIELDS, Equipment
-from gridmfg.grid.matpower import grid_fields
+from gridmfg.grid.matpower import grid_fields, reference_bus_ids
 from gridmfg.grid.problem import Problem
 from gridmfg.support.files import FilePath, naming
 
@@ -33,11 +33,11 @@ class Grid(Equipment):
 
         What would change the dispatch and cannot be applied, such as a user constraint, is refused.
         """
-        if isinstance(path, Mapping):
-            with naming("the case"):
-                return cls(**grid_fields(path))
-        with naming(path):
-            return cls(**grid_fields(read_case(path)))
+        with naming("the case" if isinstance(path, Mapping) else path):
+            case = path if isinstance(path, Mapping) else read_case(path)
+            grid = cls(**grid_fields(case))
+            grid.check_islands(np.isin(grid.bus_ids, reference_bus_ids(case)), "a reference bus")
+        return grid
 
     @classmethod
     def ieee14(cls, rating: float = 1000.0) -> Self:

@@ -7,11 +7,11 @@ import highspy
 import numpy as np
 from scipy.sparse import csc_array
 
-from gridmfg.errors import InputError
+from gridmfg.errors import InputError, NotConverged
 from gridmfg.grid.problem import Problem
 from gridmfg.support.arrays import Array
 
-_DAQP_OPTIMAL, _DAQP_EQUALITY = 1, 5
+_DAQP_OPTIMAL, _DAQP_INFEASIBLE, _DAQP_EQUALITY = 1, -1, 5
 
 
 class Optimum(NamedTuple):
@@ -66,22 +66,46 @@ def solve_dispatch(problem: Problem, load: Array, price_cap: float) -> Optimum:
 def _solve(program: _Program) -> tuple[Array, Array] | None:
     """The minimiser and the rows' prices; None if it is infeasible."""
     if program.quadratic.any():
-        variables = len(program.low)
-        sense = np.zeros(variables + len(program.matrix), dtype=np.intc)
-        sense[variables:][program.row_low == program.row_high] = _DAQP_EQUALITY
-        point, _, status, info = daqp.solve(
-            np.diag(program.quadratic),
-            program.linear.copy(),
-            program.matrix,
-            np.concatenate([program.high, program.row_high]),
-            np.concatenate([program.low, program.row_low]),
-            sense,
-            primal_tol=1e-8,
+        status, *found = _solve_with_daqp(program)
+        if status == _DAQP_OPTIMAL and _is_optimal(program, *found):
+            return found[0], found[1]
+    try:
+        return _solve_with_highs(program)
+    except NotConverged:
+        return _solve_by_proximal_points(program)
+
+
+def _solve_with_daqp(program: _Program) -> tuple[int, Array, Array]:
+    variables = len(program.low)
+    sense = np.zeros(variables + len(program.matrix), dtype=np.intc)
+    sense[variables:][program.row_low == program.row_high] = _DAQP_EQUALITY
+    point, _, status, info = daqp.solve(
+        np.diag(program.quadratic),
+        program.linear.copy(),
+        program.matrix,
+        np.concatenate([program.high, program.row_high]),
+        np.concatenate([program.low, program.row_low]),
+        sense,
+        primal_tol=1e-8,
+    )
+    return status, point, -info["lam"][variables:]
+
+
+def _solve_by_proximal_points(program: _Program) -> tuple[Array, Array] | None:
+    """Slow but sure: linear costs are curved slightly around the last solution, until it stays."""
+    curvature, point = np.maximum(program.quadratic, 1e-3), np.clip(0, program.low, program.high)
+    for _ in range(1000):
+        linear = program.linear - (curvature - program.quadratic) * point
+        status, point, prices = _solve_with_daqp(
+            program._replace(quadratic=curvature, linear=linear)
         )
-        prices = -info["lam"][variables:]
-        if status == _DAQP_OPTIMAL and _is_optimal(program, point, prices):
+        if status == _DAQP_INFEASIBLE:
+            return None
+        if status != _DAQP_OPTIMAL:
+            break
+        if _is_optimal(program, point, prices):
             return point, prices
-    return _solve_with_highs(program)
+    raise NotConverged("the dispatch failed: neither HiGHS nor DAQP solves it")
 
 
 def _is_optimal(program: _Program, point: Array, prices: Array) -> bool:
@@ -117,8 +141,6 @@ def _solve_with_highs(program: _Program) -> tuple[Array, Array] | None:
     if status == highspy.HighsModelStatus.kInfeasible:
         return None
     if status != highspy.HighsModelStatus.kOptimal:
-        raise InputError(
-            f"the dispatch failed: HiGHS reports {highs.modelStatusToString(status)!r}"
-        )
+        raise NotConverged(highs.modelStatusToString(status))
     solution = highs.getSolution()
     return np.array(solution.col_value), np.array(solution.row_dual)

@@ -67,6 +67,12 @@ def test_a_pypower_case_with_buses_from_zero():
            mpc.bus(:,PD) = 8e-4 .* mpc.bus(:,PD)
            mpc.branch(:,4) = mpc.branch(:,BR_X) ./ 1.21, return
            mpc.bus(:,PD) = 0;""",
+        """z = 1.21; mpc.branch(:, 3:4) = mpc.branch(:, 3:4) ./ z;
+           power = 3:4; pf = 0.8;
+           mpc.bus(:, power) = mpc.bus(:, 3) * [pf sin(acos(pf))] / 1e3;""",
+        """mpc.branch(:, [3:4, end]) = mpc.branch(:, [3:4, end]) .* [1, 1/1.21, 1];
+           mpc.bus(:, 4) = 0.6;
+           mpc.bus(:,3) = mpc.bus(:,3) .* sin(acos(mpc.bus(:,4))) ./ (mpc.bus(:,4).^0 * 1e3);""",
     ],
 )
 def test_units_are_converted_as_the_case_says(read, conversion):
@@ -135,6 +141,8 @@ def test_a_bad_case_is_named(read, matrix, place, value, complaint):
         (lambda text: text + "mpc.bus(:, 3) = 2^3^2;", "with code"),
         (lambda text: text + "mpc.bus(:, 3) = 9^(9^(9^9));", "with code"),
         (lambda text: text + "mpc.bus(:, 3) = print(1);", "with code"),
+        (lambda text: text + "mpc.bus(:, 3:2:7) = 1;", "with code"),
+        (lambda text: text + "mpc.bus(:, [4 -1]) = 1;", "with code"),
         (lambda text: text + "mpc.bus(:, 99) = 1;", "with code"),
         (lambda text: text + "mpc.bus(:, 3) *= 2;", "with code"),
         (lambda text: text + "eval('mpc.bus(:, 3) = 0');", "with code"),
@@ -153,3 +161,31 @@ def test_a_bad_case_is_named(read, matrix, place, value, complaint):
 def test_a_malformed_file_is_named(read, spoil, complaint):
     with pytest.raises(InputError, match=complaint):
         read(spoil(case_text(random_case(6, 0))))
+
+
+def test_islands_need_a_reference_bus_and_a_generator_each():
+    one = two_buses()
+    other = {name: one[name].copy() for name in ("bus", "gen", "branch", "gencost")}
+    other["bus"][:, 0] += 10
+    other["gen"][:, 0] += 10
+    other["branch"][:, :2] += 10
+    other["bus"][:, 2] /= 2
+    both = one | {name: np.vstack([one[name], rows]) for name, rows in other.items()}
+    grids = [Grid.from_matpower(case) for case in (one, one | other, both)]
+    *apart, together = (grid.dispatch(grid.load).lmp for grid in grids)
+    np.testing.assert_allclose(together, np.concatenate(apart))
+    both["bus"][2:, 1] = 1
+    with pytest.raises(InputError, match="joins bus 11 to a reference bus"):
+        Grid.from_matpower(both)
+    both["gen"][len(one["gen"]) :, 7] = 0
+    with pytest.raises(InputError, match="joins bus 11 to a generator"):
+        Grid.from_matpower(both)
+
+
+def test_a_dispatch_on_which_both_solvers_fail_is_still_found(read):
+    grid = read(case_text(random_case(100, 86, 0.1)))
+    found, nearby = (grid.dispatch(scale * grid.load) for scale in (4, 4.0001))
+    assert found.generation.sum() + found.shed.sum() - found.spilled.sum() == pytest.approx(
+        4 * grid.load.sum() + grid.shunt.sum()
+    )
+    assert nearby.cost - found.cost == pytest.approx(1e-4 * found.lmp @ grid.load, rel=1e-3)
