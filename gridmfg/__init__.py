@@ -10,6 +10,7 @@ import lazy_loader
 
 from gridmfg import baselines as _baselines  # noqa: F401  It lists its kinds of stored policy.
 from gridmfg.envs import register_with_gymnasium as _register_with_gymnasium
+from gridmfg.support import source as _source  # noqa: F401  It notes which code this process runs.
 from gridmfg.support.moved import MovedModules as _MovedModules
 
 __version__ = "0.1.0"

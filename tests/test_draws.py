@@ -9,10 +9,13 @@ from gridmfg.support.exponential import exponential
 
 
 @pytest.mark.parametrize("bits", [np.random.PCG64, np.random.PCG64DXSM, np.random.Philox])
-def test_the_stream_is_numpys_bit_for_bit(bits):
+def test_the_stream_is_numpys(bits):
     ours, theirs = (np.random.Generator(bits(7)) for _ in range(2))
     for shape in [(1, 1), (0, 3), (700, 1500)]:  # The last reaches the tail some 270 times.
-        assert np.array_equal(draws.normal(ours, 0.3, 1.7, shape), theirs.normal(0.3, 1.7, shape))
+        assert np.array_equal(draws.normal(ours, 0.0, 1.7, shape), theirs.normal(0, 1.7, shape))
+        # Some builds of NumPy round a product and a sum only once.
+        shifted = draws.normal(ours, 0.3, 1.7, shape), theirs.normal(0.3, 1.7, shape)
+        np.testing.assert_allclose(*shifted, rtol=0, atol=4e-15)
         assert ours.integers(99, dtype=np.int32) == theirs.integers(99, dtype=np.int32)
         assert np.array_equal(draws.uniform(ours, shape), theirs.random(shape))
     assert ours.random() == theirs.random()

@@ -2,8 +2,9 @@
 
 Through a `Generator`, each number costs a call by pointer, which is half of a market's step. Here
 NumPy's default bit generator, PCG64, and its ziggurat method for normals are inlined. They advance
-the generator's own state, and give the same numbers bit for bit. Any other generator draws for
-itself.
+the generator's own state, and give the same standard normals and uniforms. Scaled by a mean and a
+standard deviation they may differ in the last bit, where NumPy rounds `mean + std * draw` once,
+as on Apple Silicon. Any other generator draws for itself.
 
 O'Neill, "PCG: A Family of Simple Fast Space-Efficient Statistically Good Algorithms for Random
 Number Generation". Marsaglia and Tsang, "The Ziggurat Method for Generating Random Variables".
@@ -20,7 +21,7 @@ from numba.extending import intrinsic
 from numba.np.random import _constants as ziggurat
 
 from gridmfg.support.arrays import Array
-from gridmfg.support.kernels import kernel, rule
+from gridmfg.support.kernels import IS_COMPILING, kernel, rule
 
 _MULTIPLIER = 0x2360ED051FC65DA44385DF649FCCF645
 _INSIDE, _HEIGHTS = ziggurat.ki_double, ziggurat.fi_double
@@ -50,7 +51,8 @@ def uniform(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
 def _state_of(rng: np.random.Generator) -> Array | None:
     """A view of PCG64's state and increment, as four words. The cache keeps their owner alive."""
     bits = rng.bit_generator
-    if type(rng) is not np.random.Generator or type(bits) is not np.random.PCG64:
+    is_usual = type(rng) is np.random.Generator and type(bits) is np.random.PCG64
+    if not (is_usual and IS_COMPILING):
         return None
     address = ctypes.c_void_p.from_address(bits.ctypes.state_address).value or 0
     words = np.ctypeslib.as_array((ctypes.c_uint64 * 4).from_address(address))

@@ -4,15 +4,22 @@ Numba's disk cache notices a change only in a kernel's own file. So a kernel cal
 another file, but for those here that only index.
 """
 
+import logging
 from collections.abc import Callable
-from functools import partial
-from typing import Any, TypeVar
+from contextlib import suppress
+from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core.caching import FunctionCache
 from numba.extending import overload, register_jitable
 
 from gridmfg.support.arrays import Array
+
+logger = logging.getLogger("gridmfg")
+
+IS_COMPILING = not numba.config.DISABLE_JIT  # type: ignore[attr-defined]
+"""For a debugger, `NUMBA_DISABLE_JIT=1` leaves every kernel a plain function."""
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -33,15 +40,32 @@ def fusing_kernel(function: F) -> F:
 
 
 def _compiled(function: F, **options: Any) -> F:
-    njit: Callable[..., Callable[[Any], Any]] = partial(numba.njit, error_model="numpy", **options)
-    try:
-        compiled: F = njit(cache=True)(function)
-    except RuntimeError as error:
-        if "cannot cache" not in str(error):
-            raise
-        # A read-only install with no home folder: each process compiles for itself.
-        compiled = njit(cache=False)(function)
-    return compiled
+    compiled: Any = numba.njit(error_model="numpy", **options)(function)
+    if IS_COMPILING:
+        try:  # `cache=True` sets the same attribute, to Numba's own class.
+            compiled._cache = _OptionalCache(function)  # type: ignore[no-untyped-call]
+        except RuntimeError as error:  # A read-only install with no home folder.
+            logger.info("each process compiles %s for itself: %s", function.__name__, error)
+    return cast(F, compiled)
+
+
+class _OptionalCache(FunctionCache):
+    """It only saves time. So on a full disk, or with damaged files, a kernel is compiled anew."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)  # type: ignore[no-untyped-call]
+        except Exception as error:  # Unpickling can raise anything.
+            logger.info("%s is damaged: %r", self, error)
+            with suppress(OSError):
+                self.flush()  # type: ignore[no-untyped-call]
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        try:
+            super().save_overload(sig, data)  # type: ignore[no-untyped-call]
+        except Exception as error:  # It also reads the index, which may be damaged.
+            logger.info("%s cannot be written: %r", self, error)
 
 
 def rule(function: F) -> F:

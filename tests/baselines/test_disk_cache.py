@@ -22,7 +22,7 @@ def test_only_a_whole_entry_from_this_code_is_used(folder, monkeypatch):
     assert answer("b", 3) == 3
     entry.write_bytes(entry.read_bytes()[:-1] + b"!")
     assert (answer("a", 4), answer("a", 5)) == (4, 4)
-    monkeypatch.setattr(disk_cache, "_code_digest", lambda: b"a later version")
+    monkeypatch.setattr(disk_cache, "code_digest", lambda: b"a later version")
     assert answer("a", 6) == 6
 
 

@@ -1,0 +1,25 @@
+"""A digest of the package's code, for as long as its files are those that were imported."""
+
+import hashlib
+from functools import cache
+from pathlib import Path
+
+PACKAGE = Path(__file__).parents[1]
+
+
+def _stamps() -> dict[Path, tuple[int, int]]:
+    found = ((file, file.stat()) for file in PACKAGE.rglob("*.py"))
+    return {file: (status.st_mtime_ns, status.st_size) for file, status in found}
+
+
+_AT_IMPORT = _stamps()
+
+
+def code_digest() -> bytes | None:
+    """None once a file has changed, since this process may then run a mixture of old and new."""
+    return _digest() if _stamps() == _AT_IMPORT else None
+
+
+@cache
+def _digest() -> bytes:
+    return hashlib.sha256(b"".join(file.read_bytes() for file in sorted(_AT_IMPORT))).digest()
