@@ -12,7 +12,7 @@ from gridmfg.games.base import AnyGame
 from gridmfg.games.registry import as_game
 from gridmfg.games.simulation import Simulation
 from gridmfg.policies import Player, PurePolicy
-from gridmfg.policies.onnx_files import OnnxPolicy, graph_of, not_exportable
+from gridmfg.policies.onnx_files import OnnxPolicy, graph_of, not_exportable, rounding_error
 from gridmfg.support.arrays import Array
 from gridmfg.support.files import FilePath, write_atomically
 
@@ -44,7 +44,8 @@ def onnx_bytes(policy: Any, game: AnyGame) -> bytes:
     episode = sample_observations(game)
     graph = graph_of(frozen, episode[0][:2])
     given, exported = (actions_along(each, game, episode) for each in (frozen, graph.as_policy()))
-    if not np.allclose(given, exported, atol=1e-4):
+    rounding = 8 * rounding_error(frozen) * max(1, np.abs(given).max())
+    if not np.allclose(given, exported, atol=max(1e-4, rounding)):
         raise not_exportable(frozen, "the graph acts otherwise than the policy")
     warn_of(caveats)
     return graph.raw

@@ -8,6 +8,8 @@ from contextlib import contextmanager
 import numpy as np
 import torch
 
+from gridmfg.policies.pytorch import usual_torch
+
 _ONE_AT_A_TIME = threading.RLock()
 """Learners in two threads would draw from each other's streams."""
 
@@ -15,7 +17,7 @@ _ONE_AT_A_TIME = threading.RLock()
 @contextmanager
 def own_torch_state() -> Iterator[None]:
     """SB3 seeds three global generators: put them back. One thread makes runs repeatable."""
-    with _ONE_AT_A_TIME, torch.random.fork_rng(devices=[]):
+    with _ONE_AT_A_TIME, usual_torch(), torch.random.fork_rng(devices=[]):
         python_state, numpy_state = random.getstate(), np.random.get_state()  # noqa: NPY002
         threads = torch.get_num_threads()
         torch.set_num_threads(1)

@@ -58,6 +58,10 @@ def change_by(wrapper: Any, inner: Any) -> Change:
         return _OF_ACTIONS[name](wrapper)
     if name in _OF_OBSERVATIONS:
         if inner is not None and not isinstance(inner.observation_space, Box):
+            if name == "FlattenObservation":
+                return change_by_trial(wrapper, inner)
+            if name == "VecNormalize" and not wrapper.norm_obs:
+                return Change()
             raise cannot_carry(wrapper, "the observations under it are not a Box")
         return _OF_OBSERVATIONS[name](wrapper)
     return change_by_trial(wrapper, inner)

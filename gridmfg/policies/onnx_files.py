@@ -6,6 +6,7 @@ second input and a second output, both (n, size). A graph that states no version
 
 import io
 import os
+import sys
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -143,7 +144,7 @@ def graph_of(policy: PurePolicy, example: Array) -> OnnxPolicy:
 def _traced(pipeline: Pipeline, example: Array) -> bytes:
     import torch
 
-    from gridmfg.policies.pytorch import TorchAgent, frozen
+    from gridmfg.policies.pytorch import TorchAgent, frozen, usual_torch
 
     stages = [
         replace(stage, module=frozen(stage.module).float().cpu())
@@ -163,15 +164,18 @@ def _traced(pipeline: Pipeline, example: Array) -> bytes:
             return actions.float() if memory is None else (actions.float(), later.float())
 
     count = 2 if pipeline.size else 1
-    inputs = (torch.tensor(example), torch.zeros(len(example), pipeline.size))[:count]
+    inputs = tuple(map(torch.from_numpy, (example, np.zeros((len(example), pipeline.size), "f"))))
     input_names, output_names = ["observations", "memory"], ["actions", "next_memory"]
     file: Any = io.BytesIO()
     try:
         # The tracing exporter warns of its age, but unlike its successor needs no further package.
-        with warnings.catch_warnings(action="ignore"):
+        with usual_torch(), warnings.catch_warnings(action="ignore"):
+            graph: Any = Graph().eval()
+            if any(isinstance(each, torch.jit.ScriptModule) for each in graph.modules()):
+                graph = torch.jit.trace(graph, inputs[:count])  # The exporter's own tracing cannot.
             torch.onnx.export(
-                Graph().eval(),
-                inputs,
+                graph,
+                inputs[:count],
                 file,
                 dynamo=False,
                 input_names=input_names[:count],
@@ -185,11 +189,19 @@ def _traced(pipeline: Pipeline, example: Array) -> bytes:
     return bytes(file.getvalue())
 
 
+def rounding_error(policy: PurePolicy) -> float:
+    """Of the policy's least precise weights. Its graph has float32 ones, and so rounds less."""
+    modules = (getattr(x, "module", None) for x in getattr(pipeline_of(policy), "stages", ()))
+    weights = [x for each in modules if each is not None for x in each.parameters()]
+    precisions = (sys.modules["torch"].finfo(x.dtype) for x in weights if x.is_floating_point())
+    return float(max((each.eps for each in precisions), default=0))
+
+
 def not_exportable(policy: PurePolicy, reason: str) -> InputError:
     stages = getattr(pipeline_of(policy), "stages", ())
     names = [stage.name for stage in stages if isinstance(stage, Function)]
     if names:
         advice = f"The wrapper {' or '.join(names)} runs code that a graph may not hold"
     else:
-        advice = "Is the policy random, or does it branch on its observations in Python?"
+        advice = "A graph cannot be random, branch on its observations in Python, or use autocast"
     return InputError(f"the policy cannot be exported ({reason}). {advice}")

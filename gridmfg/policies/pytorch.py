@@ -2,8 +2,10 @@
 
 import copy
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain
 from types import ModuleType
 from typing import Any
@@ -13,7 +15,7 @@ import torch
 
 from gridmfg.errors import InputError
 from gridmfg.policies.base import WRITE_A_FUNCTION
-from gridmfg.policies.stages import Stage
+from gridmfg.policies.stages import Stage, by_key, rows_of
 
 BLOCK = 16_384
 """Rows at a time, which bounds the memory that a wide network takes."""
@@ -36,18 +38,20 @@ class TorchAgent(Stage):
         if xp is torch:
             return self._forward(values, memory)
         blocks, rows = [], max(1, min(BLOCK, NUMBERS_IN_A_BLOCK // max(self.remembers, 1)))
-        with torch.no_grad():
-            for start in range(0, max(len(values), 1), rows):
-                inputs = (torch.tensor(each[start : start + rows]) for each in (values, memory))
-                blocks.append([each.cpu().numpy() for each in self._forward(*inputs)])
+        # The policy must act alike wherever it is called, so the caller's autocast is left out.
+        with torch.no_grad(), torch.autocast("cpu", enabled=False):
+            for start in range(0, max(len(memory), 1), rows):
+                block = (rows_of(each, slice(start, start + rows)) for each in (values, memory))
+                inputs = (by_key(partial(torch.tensor, device="cpu"), each) for each in block)
+                blocks.append([_as_array(each) for each in self._forward(*inputs)])
         actions, later = map(np.concatenate, zip(*blocks, strict=True))
         return actions, later
 
-    def _forward(self, values: torch.Tensor, memory: torch.Tensor) -> tuple[Any, Any]:
-        weight = next(self.module.parameters(), values)
+    def _forward(self, values: Any, memory: torch.Tensor) -> tuple[Any, Any]:
+        weight = next(self.module.parameters(), None)
         inputs = (values, memory) if self.remembers else (values,)
         try:
-            result = self.module(*(each.to(weight) for each in inputs))
+            result = self.module(*(by_key(partial(_like, weight), each) for each in inputs))
         except (AttributeError, LookupError, NotImplementedError, TypeError) as error:
             raise InputError(
                 f"{type(self.module).__name__} cannot be called on a tensor of observations "
@@ -60,7 +64,7 @@ class TorchAgent(Stage):
                 raise InputError("a Recurrent's module must return (actions, memory)")
             actions, memory = result
         if isinstance(actions, np.ndarray):
-            actions = torch.tensor(actions)
+            actions = torch.from_numpy(actions.copy())
         if not isinstance(actions, torch.Tensor) or not isinstance(memory, torch.Tensor):
             raise InputError(
                 f"a torch module must return one tensor of actions, not {type(actions).__name__}. "
@@ -70,13 +74,34 @@ class TorchAgent(Stage):
         return actions.unsqueeze(1) if actions.ndim == 1 else actions, memory
 
 
+def _like(weight: torch.Tensor | None, values: torch.Tensor) -> torch.Tensor:
+    return values if weight is None else values.to(weight)
+
+
+def _as_array(values: torch.Tensor) -> Any:
+    """NumPy has no bfloat16."""
+    return (values.float() if values.dtype == torch.bfloat16 else values).cpu().numpy()
+
+
+@contextmanager
+def usual_torch() -> Iterator[None]:
+    """Float32 on the CPU, with gradients, whatever the caller has set."""
+    with ExitStack() as stack:
+        stack.callback(torch.set_default_dtype, torch.get_default_dtype())
+        torch.set_default_dtype(torch.float32)
+        if torch.get_default_device().type != "cpu":  # Setting a device slows every call.
+            stack.enter_context(torch.device("cpu"))
+        with torch.inference_mode(False), torch.enable_grad(), torch.autocast("cpu", enabled=False):
+            yield
+
+
 def frozen(module: torch.nn.Module) -> torch.nn.Module:
     """A copy in evaluation mode, in which Dropout is off and BatchNorm keeps its statistics."""
     # What a module holds for training alone, such as an environment, may not survive a copy.
     attributes = chain.from_iterable(vars(each).values() for each in module.modules())
     shared = {id(value): value for value in attributes if _is_for_training(value)}
     try:
-        with _DetachedCopies():
+        with torch.no_grad(), _DetachedCopies():
             twin = _uncompiled(copy.deepcopy(module, shared), shared)
     except (TypeError, RuntimeError) as error:
         raise InputError(

@@ -66,7 +66,7 @@ class Actor(torch.nn.Module):
         space = self.policy.action_space
         if not isinstance(space, Box):
             return actions
-        low, high = (torch.tensor(bound).to(actions) for bound in (space.low, space.high))
+        low, high = (actions.new_tensor(bound) for bound in (space.low, space.high))
         if self.policy.squash_output:
             return low + 0.5 * (actions + 1.0) * (high - low)
         return torch.minimum(torch.maximum(actions, low), high)

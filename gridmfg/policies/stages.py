@@ -1,12 +1,15 @@
 """What wrappers do to observations and actions, frozen, and for many agents at once.
 
 A stage maps values (n, ...) to new ones. Its formula is written once for two array libraries:
-`xp` is NumPy when a policy is played, and torch when it is traced for export.
+`xp` is NumPy when a policy is played, and torch when it is traced for export. A wrapper's own
+function may make a dictionary of such values, which only another such function or an agent takes.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
+from copy import copy
 from dataclasses import dataclass
+from itertools import zip_longest
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -15,6 +18,32 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from gridmfg.errors import InputError
 from gridmfg.support.arrays import Array
+
+
+def by_key(function: Callable[..., Any], values: Any, *others: Any) -> Any:
+    """`function` of arrays, or of each entry of the dictionaries that a wrapper has made."""
+    if not isinstance(values, Mapping):
+        return function(values, *others)
+    return {key: by_key(function, values[key], *(x[key] for x in others)) for key in values}
+
+
+def arrays_in(values: Any) -> list[Array]:
+    found: list[Array] = []
+    by_key(lambda each: found.append(np.asarray(each)), values)
+    return found
+
+
+def rows_of(values: Any, rows: Any) -> Any:
+    return by_key(lambda each: each[rows], values)
+
+
+def stacked(rows: list[Any]) -> Any:
+    return by_key(lambda *each: np.array(each), *rows)
+
+
+def are_same(first: Any, second: Any, compare: Callable[..., Any] = np.array_equal) -> bool:
+    pairs = zip_longest(arrays_in(first), arrays_in(second))
+    return all(np.shape(x) == np.shape(y) and compare(x, y) for x, y in pairs)
 
 
 class Stage(ABC):
@@ -157,26 +186,32 @@ class Function(Stage):
 
     def __call__(self, values: Any, memory: Any, xp: ModuleType) -> tuple[Any, Any]:
         if xp is not np:
-            return self.function(_AsNumpy(values, xp)).tensor, memory
-        values = np.asarray(values)
+            traced = self.function(by_key(lambda each: _AsNumpy(each, xp), values))
+            return by_key(lambda each: each.tensor, traced), memory
+        values = by_key(np.asarray, values)
         if self.batched:
-            return np.asarray(self.function(values.copy())), memory
-        at_once = self._at_once(values)
-        return self._row_by_row(values) if at_once is None else at_once, memory
+            return self._of(values), memory
+        count = len(arrays_in(values)[0])
+        at_once = self._at_once(values, count)
+        return self._row_by_row(values, range(count)) if at_once is None else at_once, memory
 
-    def _row_by_row(self, values: Array) -> Array:
-        return np.array([np.array(self.function(row)) for row in values.copy()])
+    def _of(self, values: Any) -> Any:
+        """On a copy, which the function may change."""
+        return by_key(np.array, self.function(by_key(copy, values)))
 
-    def _at_once(self, values: Array) -> Array | None:
+    def _row_by_row(self, values: Any, rows: Iterable[int]) -> Any:
+        return stacked([self._of(rows_of(values, row)) for row in rows])
+
+    def _at_once(self, values: Any, count: int) -> Any:
         """Most such functions broadcast, which is far faster. Some rows check that this does."""
-        rows = np.linspace(0, len(values) - 1, 8).astype(np.intp)
-        expected = self._row_by_row(values[rows])
+        rows = np.linspace(0, count - 1, 8).astype(np.intp)
+        expected = self._row_by_row(values, rows)
         try:
-            found = np.asarray(self.function(values.copy()))
+            found = self._of(values)
         except Exception:  # It was written for one agent, and need not take a batch.
             return None
-        fits = found.shape == (len(values), *expected.shape[1:])
-        return found if fits and np.array_equal(found[rows], expected) else None
+        fits = all(each.shape[:1] == (count,) for each in arrays_in(found))
+        return found if fits and are_same(rows_of(found, rows), expected) else None
 
 
 class _AsNumpy(NDArrayOperatorsMixin):
@@ -197,6 +232,9 @@ class _AsNumpy(NDArrayOperatorsMixin):
         ]
         name = "pow" if func is np.power else func.__name__
         return _AsNumpy(getattr(self.torch, name)(*tensors, **kwargs), self.torch)
+
+    def __getitem__(self, index: Any) -> "_AsNumpy":
+        return _AsNumpy(self.tensor[index], self.torch)
 
     def astype(self, dtype: Any) -> "_AsNumpy":
         return _AsNumpy(_as(self.tensor, np.dtype(dtype).name, self.torch), self.torch)

@@ -8,12 +8,21 @@ from typing import Any
 
 import gymnasium
 import numpy as np
-from gymnasium.spaces import Box, Discrete, MultiDiscrete, Space
+from gymnasium.spaces import Box, Dict, Discrete, MultiDiscrete, Space
 from gymnasium.vector import VectorActionWrapper, VectorEnv, VectorObservationWrapper
 
 from gridmfg.errors import InputError
 from gridmfg.policies.spaces import Spaces
-from gridmfg.policies.stages import Change, Function, Lookup, Stage
+from gridmfg.policies.stages import (
+    Change,
+    Function,
+    Lookup,
+    Stage,
+    are_same,
+    arrays_in,
+    by_key,
+    rows_of,
+)
 from gridmfg.support.arrays import Array
 
 TRIAL_STEPS = 100
@@ -90,21 +99,22 @@ def _checked(stage: Function, space: Space[Any]) -> Function:
     return stage
 
 
-def _repeatable(stage: Function, values: Array) -> Array:
+def _repeatable(stage: Function, values: Any) -> Any:
     """The stage's results, which must depend on nothing but each row's own value."""
-    results, backwards = (stage(each, None, np)[0] for each in (values, values[::-1]))
-    if results.dtype.kind not in "fiub":
-        raise InputError("it does not give arrays of numbers")
-    first_alone = stage(values[:1], None, np)[0]
-    if not np.allclose(results, backwards[::-1], equal_nan=True) or not np.allclose(
-        results[:1], first_alone, equal_nan=True
-    ):
-        raise InputError("it keeps state, mixes rows or draws random numbers")
-    return np.asarray(results)
+    results = stage(values, None, np)[0]
+    if any(each.dtype.kind not in "fiub" for each in arrays_in(results)):
+        raise InputError("it does not give arrays of numbers, or a dictionary of those")
+    for rows in slice(None, None, -1), slice(1):
+        again = stage(rows_of(values, rows), None, np)[0]
+        if not are_same(rows_of(results, rows), again, partial(np.allclose, equal_nan=True)):
+            raise InputError("it keeps state, mixes rows or draws random numbers")
+    return results
 
 
-def _draws(space: Space[Any], count: int, rng: np.random.Generator) -> Array:
+def _draws(space: Space[Any], count: int, rng: np.random.Generator) -> Any:
     """Values (count, ...) from all over a space: bounds can be huge, so half of them are small."""
+    if isinstance(space, Dict):
+        return {key: _draws(part, count, rng) for key, part in space.items()}
     space = copy.deepcopy(space)
     space.seed(int(rng.integers(2**32)))
     values = np.array([space.sample() for _ in range(count)])
@@ -131,7 +141,11 @@ class StandIn:
         self.actions: list[Array] = []
 
     def reset(self, *arguments: Any, **options: Any) -> Any:
-        return self.observation.copy() if self.is_sb3 else (self.observation.copy(), {})
+        return (
+            copy.deepcopy(self.observation)
+            if self.is_sb3
+            else (copy.deepcopy(self.observation), {})
+        )
 
     def step(self, action: Any) -> Any:
         self.step_async(action)
@@ -142,25 +156,29 @@ class StandIn:
 
     def step_wait(self) -> Any:
         shape = () if self.rows is None else (self.rows,)
-        seen, reward, over = self.observation.copy(), np.ones(shape)[()], np.zeros(shape, bool)[()]
+        seen, reward, over = (
+            copy.deepcopy(self.observation),
+            np.ones(shape)[()],
+            np.zeros(shape, bool)[()],
+        )
         # A wrapper that logs may look anything up in `info`.
         if self.is_sb3:
-            return seen, reward, over, [defaultdict(float) for _ in seen]
+            return seen, reward, over, [defaultdict(float) for _ in reward]
         return seen, reward, over, over, defaultdict(lambda: 0 * reward)
 
 
 def _check_changes_nothing(wrapper: Any, env: StandIn) -> None:
     spaces, rng = Spaces.of(wrapper), np.random.default_rng(0)
 
-    def draw(space: Space[Any]) -> Array:
+    def draw(space: Space[Any]) -> Any:
         if env.rows is None:
-            return np.asarray(_draws(space, 1, rng)[0])
-        return np.resize(_draws(space, 8, rng), (env.rows, *(space.shape or ())))
+            return by_key(np.asarray, rows_of(_draws(space, 1, rng), 0))
+        return rows_of(_draws(space, 8, rng), np.arange(env.rows) % 8)
 
     def check_observation(call: Callable[[], Any], comes_alone: bool) -> None:
         env.observation = draw(env.spaces.observation)
         result = call()
-        if not np.array_equal(result if comes_alone else result[0], env.observation):
+        if not are_same(result if comes_alone else result[0], env.observation):
             raise InputError("it changes observations in its own step or reset")
 
     check_observation(wrapper.reset, comes_alone=env.is_sb3)
