@@ -37,6 +37,13 @@ def whole_number(name: str, value: object, minimum: int = 1) -> int:
     return int(value)
 
 
+def other_version(found: object, ours: int) -> str:
+    """The complaint about a file's format version."""
+    if isinstance(found, str) and found.strip() == str(ours):
+        return f"has its format version in quotes, as text: write the number {ours} without them"
+    return f"has format version {found!r:.20}, and this gridmfg reads {ours}"
+
+
 def missing_extra(what: str, extra: str) -> InputError:
     torch = "torch==2.13.0 " if extra == "train" else ""
     return InputError(

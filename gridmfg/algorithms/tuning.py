@@ -20,6 +20,7 @@ from optuna.distributions import (
 from optuna.trial import TrialState
 from sqlalchemy import URL
 from sqlalchemy.exc import DatabaseError
+from sqlalchemy.pool import NullPool
 
 from gridmfg.algorithms.learner import Around, Between, Learner, OneOf, Range, declared_ranges
 from gridmfg.algorithms.own_learner import OwnLearner
@@ -110,8 +111,10 @@ class Tuning:
         start = self.start
         space = {name: _distribution(each, start[name]) for name, each in self.ranges.items()}
         optuna.logging.set_verbosity(optuna.logging.ERROR)
-        storage = URL.create("sqlite", database=str(file)).render_as_string()
+        address = URL.create("sqlite", database=str(file)).render_as_string()
         try:
+            # Without a pool, no connection stays open, however the search ends.
+            storage = optuna.storages.RDBStorage(address, engine_kwargs={"poolclass": NullPool})
             study = optuna.create_study(storage=storage, study_name="tune", load_if_exists=True)
         except DatabaseError as error:
             raise InputError(f"{file}: cannot be used ({error.orig}): move it away") from None

@@ -1,5 +1,6 @@
 """The commands, and how they fail: one line, no traceback, a non-zero exit."""
 
+import io
 import sys
 import warnings
 from functools import cache, partial
@@ -45,6 +46,8 @@ def gridmfg(
 
 
 def main(arguments: list[str] | None = None) -> NoReturn:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A pipe may have a code page without "†" or "€".
+        sys.stdout.reconfigure(errors="replace")
     try:
         with warnings.catch_warnings():
             # One command may solve and score many times, and meet the same caveat each time.

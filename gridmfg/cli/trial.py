@@ -20,11 +20,10 @@ from gridmfg.errors import InputError
 from gridmfg.games.registry import titled
 from gridmfg.leaderboard.figures import draw_runs
 from gridmfg.leaderboard.jobs import Job, Training
-from gridmfg.leaderboard.results import TRACEBACK, Run, StoredScore
+from gridmfg.leaderboard.results import TRACEBACK, Run, StoredScore, policy_file
 from gridmfg.policies import Policy, idle_in
-from gridmfg.policies.saving import save_policy
 from gridmfg.support.cells import gap_cell, normalised_cell
-from gridmfg.support.files import save_figure
+from gridmfg.support.files import save_figure, write_atomically
 from gridmfg.support.progress import bar, progress_bars
 
 COMPARISON = "comparison.png"
@@ -107,9 +106,7 @@ def _trained(job: Job, folder: Path, tensorboard: bool) -> Run:
             training.run(report)
             run = Run.of(training)
         except KeyboardInterrupt:
-            if training.kept and training.policy is not None:
-                save_policy(training.policy, folder / "interrupted.npz")
-                say(f"Interrupted. The latest policy: {folder / 'interrupted.npz'}")
+            _keep_latest(training, folder)
             raise
         except Exception as error:
             if job.learner in LEARNERS:
@@ -126,6 +123,18 @@ def _trained(job: Job, folder: Path, tensorboard: bool) -> Run:
         say(f"{job.learner}: {note}")
     _draw_comparison(training, folder / COMPARISON)
     return run
+
+
+def _keep_latest(training: Training, folder: Path) -> None:
+    if training.policy is None:
+        return
+    try:
+        name, content = policy_file(training)
+    except InputError as error:
+        say(f"Interrupted. The latest policy cannot be stored: {error}")
+    else:
+        write_atomically(path := (folder / name).with_stem("interrupted"), content)
+        say(f"Interrupted. The latest policy: {path}")
 
 
 def _draw_comparison(training: Training, path: Path) -> None:

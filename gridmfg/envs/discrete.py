@@ -12,6 +12,7 @@ from gymnasium.vector.utils import batch_space
 from gridmfg.errors import InputError, whole_number
 from gridmfg.policies.actions import axis_of_actions
 from gridmfg.support.arrays import Array
+from gridmfg.support.limits import check_limit
 
 
 def discretize(env: Any, actions: int = 21) -> Any:
@@ -66,6 +67,7 @@ def _evenly_spaced(space: Any, count: int) -> Array:
     if not isinstance(space, Box) or len(space.shape) != 1 or not space.is_bounded():
         raise InputError(f"discretize needs a vector of bounded actions, not {space}")
     count = whole_number("actions", count, minimum=2)
+    check_limit("discrete actions", count)
     low = space.low
     high = space.high.astype(float)
     # Measured from the middle, so that the middle action is exactly 0.

@@ -2,7 +2,7 @@
 
 from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import Future, as_completed
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from pathlib import Path
 
@@ -12,8 +12,9 @@ from pebble import ProcessExpired
 from gridmfg.algorithms.registry import LEARNERS, configured
 from gridmfg.errors import InputError
 from gridmfg.leaderboard.jobs import Job, Training
-from gridmfg.leaderboard.results import OtherFormat, Run, read_run
+from gridmfg.leaderboard.results import POLICIES, OtherFormat, Run, read_run
 from gridmfg.leaderboard.workers import worker_pool
+from gridmfg.policies.saving import load_policy
 
 
 def run_job(job: Job) -> Run:
@@ -41,7 +42,17 @@ def is_finished(job: Job, root: Path) -> bool:
     digest = job.own_code and job.own_code.digest
     if result.error is None and result.code_digest not in (None, digest):
         raise InputError(f"{root / job.folder} holds a run from before your code changed")
-    return result.error is None
+    # The first release stored no policy of a user's learner, and kept no digest of its code.
+    has_none = result.policy_not_stored or not (job.learner in LEARNERS or result.code_digest)
+    return result.error is None and bool(has_none or _holds_a_policy(root / job.folder))
+
+
+def _holds_a_policy(folder: Path) -> bool:
+    for name in POLICIES:
+        with suppress(InputError):
+            load_policy(folder / name)
+            return True
+    return False
 
 
 @contextmanager

@@ -27,12 +27,18 @@ ATTEMPTS = 3
 """For a job whose process dies, since its machine may be to blame."""
 
 _PROCESS = """
-import os, pathlib, pickle, sys, threading
+import os, pathlib, pickle, sys, threading, time
 folder = pathlib.Path(sys.argv[1])
 sys.path[:], job = pickle.loads((folder / "job").read_bytes())
-# The worker holds the other end of this pipe, so the job ends when the worker does.
-pipe = os.dup(0)
-threading.Thread(target=lambda: (os.read(pipe, 1), os._exit(1)), daemon=True).start()
+import psutil
+def end_with(worker):
+    # It polls, since on Windows a thread that waits on a pipe can hang the import of NumPy.
+    try:
+        while worker.is_running() and worker.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(0.2)
+    finally:
+        os._exit(1)
+threading.Thread(target=end_with, args=[psutil.Process(int(sys.argv[2]))], daemon=True).start()
 from gridmfg.leaderboard.bench import run_job
 (folder / "run").write_bytes(pickle.dumps(run_job(pickle.loads(job))))
 """
@@ -61,12 +67,9 @@ def in_new_process(job: Job) -> Run:
     """What a worker runs."""
     with tempfile.TemporaryDirectory(prefix="gridmfg-") as folder:
         Path(folder, "job").write_bytes(pickle.dumps((sys.path, pickle.dumps(job))))
-        command = [sys.executable, "-c", _PROCESS, folder]
+        command = [sys.executable, "-c", _PROCESS, folder, str(os.getpid())]
         for _ in range(ATTEMPTS):
-            with subprocess.Popen(
-                command, stdin=subprocess.PIPE, env=os.environ | ONE_THREAD
-            ) as process:
-                code = process.wait()
+            code = subprocess.call(command, stdin=subprocess.DEVNULL, env=os.environ | ONE_THREAD)
             if code == 0 and Path(folder, "run").exists():
                 run: Run = pickle.loads(Path(folder, "run").read_bytes())
                 return run

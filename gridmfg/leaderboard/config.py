@@ -1,6 +1,8 @@
 """Experiments as TOML: tasks × learners × seeds × tracks."""
 
+import re
 import tomllib
+import unicodedata
 import warnings
 from importlib.util import find_spec
 from itertools import product
@@ -14,7 +16,7 @@ from gridmfg.algorithms.own_learner import OwnLearner
 from gridmfg.algorithms.registry import DEFAULT_STEPS, LEARNERS, configured
 from gridmfg.algorithms.tracks import check_track, concept_of
 from gridmfg.data.text import read_text
-from gridmfg.errors import InputError, missing_extra, unknown
+from gridmfg.errors import InputError, missing_extra, other_version, unknown
 from gridmfg.games import registry
 from gridmfg.games.base import AnyGame
 from gridmfg.games.demand import FILE_KEYS
@@ -127,13 +129,11 @@ def read_experiment(path: Path) -> Experiment:
     path = experiment_file(path)
     with naming(path):
         try:
-            values = tomllib.loads(read_text(path))
+            values = tomllib.loads(text := read_text(path))
         except tomllib.TOMLDecodeError as error:
-            raise InputError(f"is not valid TOML: {error}") from None
+            raise InputError(f"is not valid TOML: {error}{_odd_character(text, error)}") from None
         if (version := values.pop("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
-            raise InputError(
-                f"has format version {version!r}, and this gridmfg reads {FORMAT_VERSION}"
-            )
+            raise InputError(other_version(version, FORMAT_VERSION))
         for plural in _LISTS:
             if plural not in values and plural[:-1] in values:
                 values[plural] = values.pop(plural[:-1])
@@ -143,3 +143,12 @@ def read_experiment(path: Path) -> Experiment:
         if isinstance(value, str) and value not in NAMED_GRIDS:
             experiment.parameters[name] = path.parent / Path(value).expanduser()
     return experiment
+
+
+def _odd_character(text: str, error: Exception) -> str:
+    """Word processors and web pages put in spaces, quotes and dashes that look like plain ones."""
+    place = re.search(r"line (\d+)", str(error))
+    line = text.split("\n")[int(place[1]) - 1] if place else text.rstrip("\n").rpartition("\n")[2]
+    odd = [x for x in line.partition("#")[0] if not (x.isascii() or x.isalnum())]
+    name = unicodedata.name(odd[0], repr(odd[0])).lower() if odd else None
+    return f". That line holds a {name}: type the plain character instead" if name else ""

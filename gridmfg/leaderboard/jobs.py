@@ -157,7 +157,7 @@ class Training:
         def watch(policy: AnyPolicy, reports: int, steps: int) -> None:
             """It is scored at once, since a function may read weights that go on changing."""
             nonlocal started
-            self._reports, self.steps_used = reports, steps
+            self.policy, self._reports, self.steps_used = policy, reports, steps
             if self._is_due():
                 paused = time.perf_counter()
                 self._reported.append(CurvePoint(reports, steps, job.rough_gap(policy)))

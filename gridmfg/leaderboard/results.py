@@ -19,7 +19,7 @@ from gridmfg.algorithms.registry import GIVEN_MODEL, LEARNERS, MODEL_FREE, check
 from gridmfg.algorithms.tracks import TRACKS, check_track, concept_of
 from gridmfg.baselines.scoring import SCORER_VERSION, Score, score
 from gridmfg.baselines.solving import solve
-from gridmfg.errors import InputError
+from gridmfg.errors import InputError, other_version
 from gridmfg.games.base import AnyGame
 from gridmfg.games.registry import stored_task_id
 from gridmfg.leaderboard.jobs import CurvePoint, Job, Training
@@ -186,7 +186,8 @@ class Result(BaseModel):
         found = []
         if self.declared_kind not in (None, self.kind):
             used = "solve, score, best_response or a learner" if self.uses_model else "a learner"
-            found.append(f"it called {used} with a model, so its kind is '{self.kind}'")
+            also = " (or differentiated jax_env)" * self.uses_model
+            found.append(f"it called {used} with a model{also}, so its kind is '{self.kind}'")
         if self.steps_used is None and self.error is None:
             found.append("its steps could not be counted: give them as report(policy, steps=...)")
         return found
@@ -300,9 +301,7 @@ def read_run(folder: Path) -> Run:
         except (ValueError, LookupError, TypeError, RecursionError) as error:
             raise InputError(f"is damaged ({error!r:.100})") from None
         if stored != FORMAT_VERSION:
-            raise OtherFormat(
-                f"has format version {stored!r:.20}, and this gridmfg reads {FORMAT_VERSION}"
-            )
+            raise OtherFormat(other_version(stored, FORMAT_VERSION))
         with described():
             result = Result.model_validate(fields)
     return Run(result, _read_curve(own_file(folder, CURVE)))

@@ -18,7 +18,7 @@ from typing import Annotated, Literal, NamedTuple
 
 from pydantic import BaseModel, Field
 
-from gridmfg.errors import InputError, listed
+from gridmfg.errors import InputError, listed, other_version
 from gridmfg.leaderboard.results import (
     CURVE,
     POLICIES,
@@ -208,9 +208,7 @@ def _about(archive: zipfile.ZipFile) -> About | None:
         fields = json.loads(archive.read(MANIFEST))
         version = fields.get("format_version") if isinstance(fields, dict) else None
         if version != FORMAT_VERSION:
-            raise InputError(
-                f"has format version {version!r:.20}, and this gridmfg reads {FORMAT_VERSION}"
-            )
+            raise InputError(other_version(version, FORMAT_VERSION))
         return About.model_validate(fields)
 
 

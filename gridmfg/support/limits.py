@@ -22,6 +22,7 @@ LIMITS = {
     "days": 20_000,
     "buses": 5_000,
     "types of home": 50_000,
+    "discrete actions": 100_000_000,
     "agents": 100_000_000,
     "PettingZoo players": 1_000_000,
     "players whose gaps are sampled": 10_000,
