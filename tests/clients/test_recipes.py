@@ -17,7 +17,7 @@ RECIPES = sorted(FOLDER.glob("*.md"))
 
 def last_line(script, folder):
     (folder / "recipe.py").write_text(script, encoding="utf-8")
-    # Without this file Ray would call the cloud's metadata addresses, even with its reports off.
+    # Should a recipe ever lose its own copy, this keeps Ray from the cloud's metadata addresses.
     (folder / "ray_bootstrap_config.yaml").write_text("provider: {type: local}")
     environment = os.environ | {"HOME": str(folder)}
     command = [sys.executable, "recipe.py"]
@@ -27,7 +27,11 @@ def last_line(script, folder):
 @pytest.mark.parametrize("page", RECIPES, ids=lambda page: page.stem)
 def test_it_learns_and_is_scored_without_a_caveat(page, tmp_path):
     (script,) = re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.S)
-    assert float(last_line(script + "assert not score.caveats", tmp_path)) < 0.8
+    script += "assert not score.caveats\n"
+    if page.stem == "rllib":
+        script += "assert Path.home() != Path.cwd() and any(Path.home().glob('ray_bootstrap*'))"
+    assert float(last_line(script, tmp_path)) < 0.8
+    assert not list(tmp_path.glob("ray_results"))
 
 
 @pytest.mark.parametrize(
