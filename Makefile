@@ -1,10 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-INSTALL := $(BIN)/python -m pip install --constraint constraints.txt torch==2.13.0 --editable
+# What pip is given for torch. For another version or build: make demo TORCH="torch --index-url URL"
+TORCH ?= torch==2.13.0
+INSTALL := $(BIN)/python -m pip install --constraint constraints.txt --editable
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
-ON_OLDEST := tests/envs tests/games tests/test_draws.py tests/test_released.py tests/cli/test_inspection.py \
-	$(addprefix tests/baselines/test_,$(addsuffix .py,reference dsm_solution ev_charging price_formation prosumer))
 
 .PHONY: demo test test-all test-clients test-oldest lint docs leaderboard bench
 
@@ -18,14 +18,14 @@ test: $(VENV)/.dev
 test-all: test
 	$(PYTEST) -m slow
 
-# The recipes in docs/recipes, against the real libraries. Ray pins an older Gymnasium.
+# jax_env, and the recipes in docs/recipes against the real libraries. Ray pins an older Gymnasium.
 test-clients: $(VENV)-clients/.done
-	NUMBA_CACHE_DIR=$(abspath $(VENV)-clients/kernels) OMP_NUM_THREADS=1 $(VENV)-clients/bin/pytest --noconftest tests/clients
+	NUMBA_CACHE_DIR=$(abspath $(VENV)-clients/kernels) $(subst $(BIN),$(VENV)-clients/bin,$(PYTEST)) --noconftest tests/clients
 
-# Environments and scores, on the oldest versions that pyproject.toml allows.
+# The quick tests, on the oldest versions that pyproject.toml allows.
 test-oldest: $(VENV)-oldest/.done
 	NUMBA_CACHE_DIR=$(abspath $(VENV)-oldest/kernels) $(subst $(BIN),$(VENV)-oldest/bin,$(PYTEST)) -m "not slow" \
-		-W ignore::DeprecationWarning $(ON_OLDEST)
+		-W ignore::DeprecationWarning
 
 docs: $(VENV)/.docs
 	$(BIN)/mkdocs build --strict
@@ -47,30 +47,37 @@ $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "gridmfg needs Python 3.11 or newer: try make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(VENV)
 
+# Torch comes first and by itself, so that no other package chooses its build.
 $(VENV)/.train: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python -m pip install $(TORCH)
 	$(INSTALL) '.[train]'
 	@touch $@
 
 $(VENV)/.dev: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python -m pip install $(TORCH)
 	$(INSTALL) '.[train,cluster,onnx,tensorboard,tune,dev]'
 	@# MFGLib pins an OSQP that cvxpy cannot use, and the parts that we compare with need none.
 	$(BIN)/python -m pip install --no-deps mfglib==0.3.0
+	$(BIN)/python -m pip install --constraint constraints.txt supersuit || \
+		echo "SuperSuit needs a C compiler here, so its tests will be skipped."
 	@touch $@ $(VENV)/.train
 
 $(VENV)/.docs $(VENV)/.jax: $(VENV)/.%: $(VENV)/.dev
 	$(INSTALL) '.[$*]'
 	@touch $@
 
+# These two import little of what they install, so compiling it all would take longer than it saves.
 $(VENV)-clients/.done: pyproject.toml
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/pip install torch==2.13.0
-	$(@D)/bin/pip install --editable '.[clients]'
+	$(@D)/bin/pip install --no-compile $(TORCH)
+	$(@D)/bin/pip install --no-compile --editable '.[clients]'
 	@touch $@
 
 $(VENV)-oldest/.done: pyproject.toml
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/pip install torch==2.13.0
+	$(@D)/bin/pip install --no-compile $(TORCH)
 	$(@D)/bin/python .ci/oldest.py > $(@D)/oldest.txt
-	$(@D)/bin/pip install --constraint $(@D)/oldest.txt --editable '.[train,onnx]' \
-		hypothesis pypower pytest pytest-xdist supersuit
+	$(@D)/bin/pip install --no-compile --constraint $(@D)/oldest.txt supersuit \
+		--editable '.[train,cluster,onnx,tensorboard,tune,dev]'
+	$(@D)/bin/pip install --no-deps mfglib==0.3.0
 	@touch $@

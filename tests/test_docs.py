@@ -3,6 +3,7 @@
 import doctest
 import inspect
 import re
+from importlib.util import find_spec
 from pathlib import Path
 from unittest.mock import patch
 
@@ -39,7 +40,8 @@ def test_examples_run_and_links_resolve(page):
     """A page's blocks run in order. One that is marked `py` needs the reader's own files."""
     text, names = page.read_text(encoding="utf-8"), {"__name__": "reader"}
     for example in re.findall(r"```python\n(.*?)```", text, re.S):
-        exec(example, names)
+        if "import supersuit" not in example or find_spec("supersuit"):
+            exec(example, names)
     for target in re.findall(r"\]\((?!https?:)([^)#]+)", text):
         assert (page.parent / target).exists()
 

@@ -15,7 +15,6 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 import pytest
-import supersuit
 from gymnasium.utils.env_checker import check_env, data_equivalence
 from gymnasium.vector import AutoresetMode
 from pettingzoo.test import api_test, parallel_api_test, parallel_seed_test, seed_test, state_test
@@ -72,6 +71,7 @@ def test_pettingzoo_checkers(task):
 
 @pytest.mark.slow
 def test_supersuit_recipe_trains(task):
+    supersuit = pytest.importorskip("supersuit")
     env = supersuit.pettingzoo_env_to_vec_env_v1(gridmfg.parallel_env(game_of(task), agents=14))
     env = supersuit.concat_vec_envs_v1(env, 2, base_class="stable_baselines3")
     model = PPO("MlpPolicy", env, gamma=1, n_steps=100, batch_size=1400, n_epochs=1)

@@ -7,7 +7,6 @@ from unittest.mock import patch
 import gymnasium as gym
 import numpy as np
 import pytest
-import supersuit
 import torch
 from gymnasium import wrappers
 from gymnasium.wrappers import vector
@@ -94,7 +93,9 @@ def sb3_population():
     return gridmfg.sb3_env(population())
 
 
-def through_supersuit(env):
+def through_supersuit(env, frames=None):
+    supersuit = pytest.importorskip("supersuit")
+    env = supersuit.frame_stack_v1(env, frames) if frames else env
     env = supersuit.pettingzoo_env_to_vec_env_v1(env)
     env = supersuit.concat_vec_envs_v1(env, 1, base_class="stable_baselines3")
     env.get_attr = lambda *_: [None] * env.num_envs  # For the render mode, which it lacks too.
@@ -277,7 +278,7 @@ def test_any_agent_takes_an_environments_wrappers():
         (lambda: DummyVecEnv([lambda: Halves(single())]), "Halves"),
         (lambda: Doubles(sb3_population()), "Doubles"),
         (
-            lambda: through_supersuit(supersuit.frame_stack_v1(gridmfg.parallel_env(GAME, 4), 2)),
+            lambda: through_supersuit(gridmfg.parallel_env(GAME, 4), frames=2),
             "shared_wrapper",
         ),
     ],
