@@ -19,7 +19,7 @@ def least_cost(game, price, limit):
     holding = cp.sum_squares(later[:-1] - game.targets[1:])
     cost = terms.dt * (terms.effort / 2 * cp.sum_squares(rate) + terms.holding / 2 * holding)
     cost += terms.dt * price @ rate + terms.terminal / 2 * cp.square(later[-1] - terms.final_target)
-    return cp.Problem(cp.Minimize(cost), [cp.abs(rate) <= limit]).solve()
+    return cp.Problem(cp.Minimize(cost), [cp.abs(rate) <= limit]).solve(cp.CLARABEL)
 
 
 @pytest.mark.parametrize(("action", "bound"), [(0.5, None), (2.5, "upper")])

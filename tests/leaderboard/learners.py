@@ -66,7 +66,7 @@ def kills_its_worker(game, steps, seed, spare):
     time.sleep(60)
 
 
-def calls(game, steps, seed, report, what="nothing", widths=(8, 8), limit=np.inf, rule=np.tanh):
+def calls(game, steps, seed, report, what="nothing", widths=(8, 8), limit=np.inf, rule=round):
     policy = gridmfg.MLP([(np.zeros((5, 1)), [0.5])])
     if what == "solve":
         gridmfg.solve(game)

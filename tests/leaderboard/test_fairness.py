@@ -131,7 +131,7 @@ def test_a_learners_defaults_are_recorded(command):
         "what": "solve",
         "widths": [8, 8],
         "limit": "Infinity",
-        "rule": "tanh",
+        "rule": "round",
     }
     assert stored["changed_settings"] == {"what": "solve"}
 

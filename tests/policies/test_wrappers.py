@@ -93,6 +93,10 @@ def sb3_population():
     return gridmfg.sb3_env(population())
 
 
+def newer(wrapper):
+    return getattr(wrappers, wrapper, None) or pytest.skip(f"this Gymnasium has no {wrapper}")
+
+
 def through_supersuit(env, frames=None):
     supersuit = pytest.importorskip("supersuit")
     env = supersuit.frame_stack_v1(env, frames) if frames else env
@@ -111,8 +115,8 @@ STACKS = {
     "SuperSuit": lambda: VecNormalize(through_supersuit(gridmfg.parallel_env(GAME, 4))),
     "RescaleAction": lambda: rescaled(single()),
     "NormalizeObservation": lambda: wrappers.NormalizeObservation(single()),
-    "DiscretizeAction": lambda: wrappers.DiscretizeAction(single(), 7),
-    "multidiscrete": lambda: wrappers.DiscretizeAction(rescaled(single()), 5, multidiscrete=True),
+    "DiscretizeAction": lambda: newer("DiscretizeAction")(single(), 7),
+    "multidiscrete": lambda: newer("DiscretizeAction")(rescaled(single()), 5, multidiscrete=True),
     "RescaleObservation": lambda: wrappers.RescaleObservation(
         single(), np.float32(-1), np.float32(1)
     ),
@@ -136,7 +140,7 @@ STACKS = {
         )
     ),
     "own functions": lambda: Squares(Centres(single())),
-    "bins": lambda: wrappers.DiscretizeObservation(single(), 9, multidiscrete=True),
+    "bins": lambda: newer("DiscretizeObservation")(single(), 9, multidiscrete=True),
 }
 NO_GRAPH = {"own functions": "Centres", "bins": "DiscretizeObservation"}
 
@@ -259,7 +263,7 @@ def test_a_policy_is_frozen_and_leaves_the_model_alone():
 
 
 def test_any_agent_takes_an_environments_wrappers():
-    env, seen = wrappers.DiscretizeAction(single(), 5), population().reset(seed=0)[0]
+    env, seen = newer("DiscretizeAction")(single(), 5), population().reset(seed=0)[0]
     assert gridmfg.as_policy(lambda seen: np.full(len(seen), 3), env)(seen).tolist() == [[4]] * 4
     with pytest.raises(gridmfg.InputError, match=r"whole number from 0 to 4, not 0\.5"):
         gridmfg.score(GAME, gridmfg.as_policy(lambda seen: np.full(len(seen), 0.5), env))
@@ -271,7 +275,7 @@ def test_any_agent_takes_an_environments_wrappers():
     ("make", "name"),
     [
         (lambda: wrappers.StickyAction(single(), 0.5), "StickyAction"),
-        (lambda: wrappers.RepeatAction(single(), 2), "RepeatAction"),
+        (lambda: newer("RepeatAction")(single(), 2), "RepeatAction"),
         (lambda: wrappers.MaxAndSkipObservation(single(), 2), "MaxAndSkipObservation"),
         (lambda: TimeFeatureWrapper(single()), "TimeFeatureWrapper"),
         (lambda: Smooths(single()), "Smooths"),
