@@ -37,8 +37,9 @@ def rows() -> Iterator[str]:
     )
 
     full = in_new_process(
-        "from gridmfg.studies.prosumer import *; learning(ContinuingMarket(days=1), 28, 0, True)",
-        "learning(ContinuingMarket(shock_rate=0.1), FULL.prosumers, 0, True)",
+        "from gridmfg.studies.prosumer_runs import *;"
+        "played(WARNED, ContinuingMarket(days=1), 28, calendar=0, seed=0)",
+        "played(WARNED, ContinuingMarket(shock_rate=0.1), 21_000, calendar=0, seed=0)",
     )
     case = case_of(gridmfg.Grid.ieee14())
     pypower = once(

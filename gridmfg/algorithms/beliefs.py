@@ -7,9 +7,10 @@ more on a warning.
 """
 
 from collections.abc import Iterator
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any
 
 import numpy as np
+from gymnasium.vector import VectorEnv
 from pydantic import Field
 from pydantic.dataclasses import dataclass
 
@@ -24,19 +25,8 @@ from gridmfg.support.validation import VALIDATED, Count, Fraction, Positive
 
 SURVEYED = 32
 """Prosumers at each bus whose plans are averaged into the returned policy."""
-
-
-class DayRecord(NamedTuple):
-    """One day at the buses with storage.
-
-    `price`, the prosumers' mean `bill`, and what each bus's first prosumer `believed` for a day
-    without shocks are (24, sites). `shocked` is (24,).
-    """
-
-    price: Array
-    believed: Array
-    shocked: Array
-    bill: Array
+AT_ONCE = 2048
+"""Prosumers who plan for a shock together. Only its few hours are kept, which saves memory."""
 
 
 @dataclass(frozen=True, kw_only=True, config=VALIDATED)
@@ -59,7 +49,7 @@ class Beliefs:
 
     def learn(self, arena: Arena) -> None:
         prosumers = Prosumers(self, arena)
-        for day, _ in enumerate(prosumers.live(), start=1):
+        for day, _ in enumerate(prosumers.live(arena.env(1, len(prosumers.bus))), start=1):
             arena.report(day, prosumers.days, prosumers.policy())
 
 
@@ -77,7 +67,6 @@ class Prosumers:
         )
         self.days = episodes * game.steps // HOURS
         self.each = arena.population(1, arena.budget, episodes)[1] // sites
-        self.env = arena.env(1, self.each * sites)
         self.rng = np.random.default_rng([arena.seed, 1])
         self.bus = np.repeat(game.sites, self.each)
         # A set of beliefs for no shock, then one for each kind; and the updates that each has had.
@@ -86,13 +75,15 @@ class Prosumers:
         self.last_cost = np.zeros((len(self.bus), settings.levels))
         self._start_afresh(np.arange(len(self.bus)))
 
-    def live(self) -> Iterator[DayRecord]:
-        seen = self.env.reset(seed=self.seed)[0]
+    def live(self, env: VectorEnv[Any, Any, Any]) -> Iterator[Array]:
+        """Yields for each day what each bus's first prosumer believed of it, (24, sites)."""
+        seen = env.reset(seed=self.seed)[0]
         for day in range(self.days):
             if day and not self.game.continuing:
-                seen = self.env.reset()[0]
-            seen, record = self._day(seen)
-            yield record
+                seen = env.reset()[0]
+            believed = self.beliefs[0, :, :: self.each].copy()
+            seen = self._day(env, seen)
+            yield believed
 
     def policy(self) -> BatteryFeedback:
         """The mean plan at each bus. Hours after a shock keep that shock's plan."""
@@ -107,36 +98,35 @@ class Prosumers:
             )
         return BatteryFeedback.of(moves)
 
-    def _day(self, seen: Array) -> tuple[Array, DayRecord]:
+    def _day(self, env: VectorEnv[Any, Any, Any], seen: Array) -> Array:
         game, rows = self.game, np.arange(len(seen))
-        site = np.searchsorted(game.sites, bus_of(seen))
-        who = site * self.each + rows // len(game.sites)
-        usual = self._plan(0, slice(None))
-        believed = self.beliefs[0, :, :: self.each].copy()
-        prices = np.zeros((HOURS, len(game.sites)))
-        shocked, bill, plans = np.zeros(HOURS, dtype=bool), np.zeros(prices.shape), {0: usual}
+        who = np.searchsorted(game.sites, bus_of(seen)) * self.each + rows // len(game.sites)
+        usual, plans = self._plan(0, slice(None)), dict[int, Array]()
         for hour in range(HOURS):
             kinds, named = np.zeros(len(seen), dtype=np.intp), Named(seen, game.observation_names)
+            moves = interpolate(usual.moves[hour, 0], who, named.charge)
             for kind, shock in enumerate(SHOCKS, start=1):
                 warned = getattr(named, shock.name) * (hour in shock.hours) > 0
-                shocked[hour] |= warned.any()
                 if self.settings.warnings and warned.any():
-                    kinds[warned] = kind
-                    plans[kind] = plans.get(kind) or self._plan(kind, slice(None))
-            moves = np.empty(len(seen))
-            for kind, plan in plans.items():
-                these = kinds == kind
-                moves[these] = interpolate(plan.moves[hour, 0], who[these], named.charge[these])
-            seen, _, _, _, info = self.env.step(moves[:, np.newaxis] / (self.settings.levels - 1))
+                    if kind not in plans:
+                        plans[kind] = self._moves_in_shock(kind)
+                    table, kinds[warned] = plans[kind][hour - shock.hours.start], kind
+                    moves[warned] = interpolate(table, who[warned], named.charge[warned])
+            seen, _, _, _, info = env.step(moves[:, np.newaxis] / (self.settings.levels - 1))
             self._correct(hour, kinds, who, info["price"])
             if "regenerated" in game.info_keys:
                 self._start_afresh(who[info["regenerated"]])
-            prices[hour, site] = info["price"]
-            bill[hour] = np.bincount(site, info["bill"], len(game.sites)) / self.each
         self.ages[0] += 1
         if game.continuing:
             self.last_cost = usual.cost[0] - usual.cost[0, :, :1]
-        return seen, DayRecord(prices, believed, shocked, bill)
+        return seen
+
+    def _moves_in_shock(self, kind: int) -> Array:
+        """(the shock's hours, prosumers, levels)"""
+        hours = SHOCKS[kind - 1].hours
+        groups = (slice(first, first + AT_ONCE) for first in range(0, len(self.bus), AT_ONCE))
+        moves = [self._plan(kind, who, hours.start).moves[range(len(hours)), 0] for who in groups]
+        return np.concatenate(moves, axis=1)
 
     def _correct(self, hour: int, kinds: Array, who: Array, price: Array) -> None:
         """Equation (22)."""
@@ -145,17 +135,18 @@ class Prosumers:
         self.beliefs[kinds, hour, who] = believed + share * (price - believed)
         self.ages[kinds, who] = ages + (kinds > 0)
 
-    def _plan(self, kind: int, who: Array | slice) -> Plan:
+    def _plan(self, kind: int, who: Array | slice, first_hour: int = 0) -> Plan:
+        """For a shock, the beliefs of its own hours take the place of the calm ones."""
         game, price = self.game, self.beliefs[0][:, who].copy()
         if kind:
             hours = SHOCKS[kind - 1].hours
             price[hours] = self.beliefs[kind, hours][:, who]
         worth, last_cost = game.worth[self.bus[who]], self.last_cost[np.newaxis, who]
-        discount = game.discount if game.continuing else 1.0
+        price, discount = price[np.newaxis, first_hour:], game.discount if game.continuing else 1.0
         # Moves must end between levels. Once beliefs agree, all prosumers would round their moves
         # the same way, and the market would drift off the equilibrium by that rounding.
         return best_plan(
-            game.losses, price[np.newaxis], worth, last_cost, discount=discount, between_levels=True
+            game.losses, price, worth, last_cost, discount=discount, between_levels=True
         )
 
     def _start_afresh(self, who: Array) -> None:

@@ -1,30 +1,32 @@
 """The experiments of Feng and Liu, section 7: Algorithm 1 with and without warnings of shocks."""
 
 from dataclasses import replace
-from itertools import count
-from typing import NamedTuple
+from itertools import count, product
+from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib.figure import Figure
 from scipy.optimize import brentq
 
-from gridmfg.algorithms.arena import Arena
-from gridmfg.algorithms.beliefs import Beliefs, Prosumers
 from gridmfg.baselines.solving import solve
-from gridmfg.envs.vector import population_env
 from gridmfg.games.prosumer.continuing import ContinuingMarket
 from gridmfg.games.prosumer.parameters import PROSUMER_SHARE
-from gridmfg.games.prosumer.rules import HOURS
-from gridmfg.studies.report import Progress, Report, Table, panels, shared_legend
+from gridmfg.studies import prosumer_figures as draw
+from gridmfg.studies.prosumer_runs import (
+    BUS,
+    LAST_DAYS,
+    NO_STORAGE,
+    SCENARIOS,
+    UNWARNED,
+    WARNED,
+    History,
+    calendar_for,
+    played,
+)
+from gridmfg.studies.report import Progress, Report, Table
 from gridmfg.support.arrays import Array
 
-PUBLISHED = {
-    "with warnings": (0.348, 0.0038),
-    "without warnings": (0.370, 0.0035),
-    "without storage": (0.484, 0.0018),
-}
+PUBLISHED = {WARNED: (0.348, 0.0038), UNWARNED: (0.370, 0.0035), NO_STORAGE: (0.484, 0.0018)}
 """Table 1: the mean hourly change in price at bus 3, and its standard deviation over runs."""
-BUS, LAST_DAYS, BELIEF_HOURS = 2, 10, (4, 9, 21)
 STORAGE_SIZES = 50.0, 100.0, 200.0
 """MWh a bus, for which Table 1's other rows are predicted. The paper gives none."""
 
@@ -33,80 +35,61 @@ class Size(NamedTuple):
     """Each prosumer brings a consumer, so there are twice as many agents."""
 
     prosumers: int
-    days: int
     runs: int
 
 
-QUICK, FULL = Size(14 * 100, 40, 4), Size(14 * 1500, 100, 10)
-
-
-class History(NamedTuple):
-    """(days, 24, buses), but `shocked` (days, 24). Stacked runs add an axis in front."""
-
-    price: Array
-    believed: Array
-    shocked: Array
-    bill: Array
+QUICK, FULL = Size(14 * 100, 4), Size(14 * 1500, 10)
+DAYS = 100
+"""The paper's. A shock comes every tenth day, so fewer would be too few to learn from."""
 
 
 def reproduce(seed: int, full: bool, progress: Progress) -> Report:
-    """Under one seed, all three scenarios meet the same loads and shocks."""
-    size = FULL if full else QUICK
-    game, seeds = ContinuingMarket(days=size.days, shock_rate=0.1), range(seed, seed + size.runs)
-    finished = count(1)
+    """All scenarios and runs meet the same shocks. The fitted table is always of the quick size."""
+    game = ContinuingMarket(days=DAYS, shock_rate=0.1)
+    size, calendar, finished = FULL if full else QUICK, calendar_for(game, seed), count(1)
+    total = len(SCENARIOS) * (size.runs + QUICK.runs * len(STORAGE_SIZES))
 
-    def runs_of(market: ContinuingMarket) -> dict[str, History]:
-        runs = []
-        for each in seeds:
-            learnt = [learning(market, size.prosumers, each, warned) for warned in (True, False)]
-            price, bill = _without_storage(market, size.prosumers, each)
-            runs.append([*learnt, learnt[0]._replace(price=price, bill=bill)])
-            progress(next(finished), size.runs * (1 + len(STORAGE_SIZES)))
-        stacked = (History(*map(np.array, zip(*x, strict=True))) for x in zip(*runs, strict=True))
-        return dict(zip(PUBLISHED, stacked, strict=True))
+    def runs_of(market: ContinuingMarket, size: Size) -> dict[str, History]:
+        runs: dict[str, list[History]] = {name: [] for name in SCENARIOS}
+        for run, name in product(range(size.runs), SCENARIOS):
+            runs[name].append(played(name, market, size.prosumers, calendar, seed + run))
+            progress(next(finished), total)
+        return {name: History(*map(np.array, zip(*x, strict=True))) for name, x in runs.items()}
 
-    scenarios, load = runs_of(game), fitted_load(game, size.prosumers, seeds)
-    predicted = {
-        storage: runs_of(replace(game, load=load, storage=np.array(storage)))
-        for storage in STORAGE_SIZES
-    }
+    scenarios, fitted = runs_of(game, size), fitted_market(game, calendar, seed)
+    predicted = {x: runs_of(replace(fitted, storage=np.array(x)), QUICK) for x in STORAGE_SIZES}
+    shocked = scenarios[WARNED].shocked[0].any(axis=(1, 2))
+    calm = ~(shocked | np.append(False, shocked[:-1]))  # Batteries take a day to recover.
     truth = solve(replace(game, shock_rate=0)).price
-    figures = {
-        "learning": _learning_figure(scenarios, truth),
-        "prices": _price_figure(scenarios, truth),
+    distances = {
+        name: np.where(calm, np.sqrt(((x.price - truth) ** 2).mean(axis=(2, 3))), np.nan)
+        for name, x in scenarios.items()
     }
-    tables = [_volatility_table(scenarios), _cost_table(game, scenarios, truth)]
-    return Report([*tables, _fitted_table(load.mean(), predicted)], figures)
+    bills = _daily_bills(game, scenarios)
+    figures = {
+        "learning": draw.learning_figure(scenarios, distances),
+        "prices": draw.price_figure(scenarios),
+        "storage": draw.storage_figure(scenarios, bills, calm),
+    }
+    tables = [_volatility_table(scenarios), _cost_table(bills, distances)]
+    return Report([*tables, _fitted_table(fitted.load.mean(), predicted)], figures)
 
 
-def fitted_load(game: ContinuingMarket, prosumers: int, seeds: range) -> Array:
-    """The game's load, scaled so that prices without storage change as much as in Table 1.
+def fitted_market(game: ContinuingMarket, calendar: int, seed: int) -> ContinuingMarket:
+    """With its load scaled so that prices without storage change as much as in Table 1.
 
     The paper does not give its load level. This is the only figure that is fitted to its table.
     """
 
+    def scaled(scale: float) -> ContinuingMarket:
+        # First beliefs lie around `terminal_value`, which must follow from the new load.
+        return replace(game, load=scale * game.load, terminal_value=None)  # type: ignore[arg-type]
+
     def miss(scale: float) -> float:
-        scaled = replace(game, load=scale * game.load)
-        prices = np.array([_without_storage(scaled, prosumers, seed)[0] for seed in seeds])
-        return float(_hourly_changes(prices).mean() - PUBLISHED["without storage"][0])
+        price = played(NO_STORAGE, scaled(scale), QUICK.prosumers, calendar, seed).price
+        return float(_hourly_changes(price[np.newaxis])[0] - PUBLISHED[NO_STORAGE][0])
 
-    return np.asarray(brentq(miss, 0.01, 1, rtol=1e-3) * game.load)
-
-
-def learning(game: ContinuingMarket, prosumers: int, seed: int, warned: bool) -> History:
-    arena = Arena(game, "equilibrium", prosumers * game.steps, seed, report=print)
-    days = Prosumers(Beliefs(warnings=warned), arena).live()
-    return History(*map(np.array, zip(*days, strict=True)))
-
-
-def _without_storage(game: ContinuingMarket, prosumers: int, seed: int) -> Array:
-    """The price and the mean bill, (2, days, 24, buses)."""
-    env, buses, hours = population_env(game, prosumers), game.grid.buses, []
-    env.reset(seed=seed)
-    for _ in range(game.steps):
-        info = env.step(np.zeros((prosumers, 1)))[4]
-        hours.append([info["price"][:buses], info["bill"].reshape(-1, buses).mean(axis=0)])
-    return np.array(hours).swapaxes(0, 1).reshape(2, game.days, HOURS, buses)
+    return scaled(brentq(miss, 0.01, 1, rtol=1e-3))
 
 
 def _hourly_changes(price: Array) -> Array:
@@ -141,63 +124,20 @@ def _volatility_table(scenarios: dict[str, History]) -> Table:
     return Table("volatility", "Mean hourly price change at bus 3, last 10 days", header, rows)
 
 
-def _cost_table(game: ContinuingMarket, scenarios: dict[str, History], truth: Array) -> Table:
-    idle, share = scenarios["without storage"], PROSUMER_SHARE[:, np.newaxis]
+def _daily_bills(game: ContinuingMarket, scenarios: dict[str, History]) -> dict[str, Array]:
+    """(runs, days), of prosumers and consumers together, in M$."""
+    idle, share = scenarios[NO_STORAGE], PROSUMER_SHARE[:, np.newaxis]
     consumers = idle.bill / idle.price * (1 - share) / share
-    rows: list[list[str | float]] = []
-    for name, history in scenarios.items():
-        daily = ((history.bill + consumers * history.price) @ game.storage).sum(axis=2)
-        distance = np.nanmean(_distance(history, truth)[:, -LAST_DAYS:])
-        rows.append([name, daily[:, -LAST_DAYS:].mean() / 1e6, float(distance)])
+    return {
+        name: ((each.bill + consumers * each.price) @ game.storage).sum(axis=2) / 1e6
+        for name, each in scenarios.items()
+    }
+
+
+def _cost_table(bills: dict[str, Array], distances: dict[str, Array]) -> Table:
+    rows: list[list[Any]] = [
+        [name, bills[name][:, -LAST_DAYS:].mean(), np.nanmean(distances[name][:, -LAST_DAYS:])]
+        for name in SCENARIOS
+    ]
     header = ["scenario", "all bills, M$ a day", "RMS from equilibrium, $/MWh"]
     return Table("costs", "Cost, and prices on calm days, last 10 days", header, rows)
-
-
-def _calm(history: History) -> Array:
-    """(runs, days): 1 if no shock came on this day or the one before, else NaN."""
-    shocked = history.shocked.any(axis=2)
-    return np.where(shocked | np.pad(shocked, ((0, 0), (1, 0)))[:, :-1], np.nan, 1)
-
-
-def _distance(history: History, truth: Array) -> Array:
-    return np.asarray(_calm(history) * np.sqrt(((history.price - truth) ** 2).mean(axis=(2, 3))))
-
-
-def _learning_figure(scenarios: dict[str, History], truth: Array) -> Figure:
-    figure, axes = panels("Learning, on calm days, as a mean over runs", 1, 2)
-    (beliefs, distance), learnt = axes[0], scenarios["without warnings"]
-    days = 1 + np.arange(learnt.price.shape[1])
-    for hour in BELIEF_HOURS:
-        error = np.abs(learnt.believed / learnt.price - 1)[:, :, hour, BUS] * _calm(learnt)
-        beliefs.semilogy(days, np.ma.masked_invalid(error).mean(axis=0), label=f"hour {hour}")
-    for name, history in scenarios.items():
-        distance.semilogy(
-            days, np.ma.masked_invalid(_distance(history, truth)).mean(axis=0), label=name
-        )
-    beliefs.set(title="One prosumer's belief at bus 3", xlabel="day", ylabel="relative error")
-    distance.set(title="Distance from the equilibrium", xlabel="day", ylabel="RMS, $/MWh")
-    for each in axes[0]:
-        each.legend(frameon=False, fontsize="small", loc="upper right", bbox_to_anchor=(1, 0.93))
-    return figure
-
-
-def _price_figure(scenarios: dict[str, History], truth: Array) -> Figure:
-    figure, axes = panels("The price at bus 3, in the first run", 2, 1, sharey=True)
-    figure.set_figwidth(10)
-    total = scenarios["with warnings"].price.shape[1]
-    for each, first in zip(axes[:, 0], (0, total - LAST_DAYS), strict=True):
-        days = first + np.arange(LAST_DAYS * HOURS) / HOURS
-        each.plot(
-            days,
-            np.tile(truth[:, BUS], LAST_DAYS),
-            color="0.8",
-            lw=5,
-            label="equilibrium without shocks",
-        )
-        for name, history in scenarios.items():
-            each.plot(
-                days, history.price[0, first : first + LAST_DAYS, :, BUS].ravel(), lw=1, label=name
-            )
-        each.set(xlabel="day", ylabel="$/MWh")
-    shared_legend(figure, axes[0, 0])
-    return figure

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from gridmfg.support.files import UNDEFINED, csv_text, save_figure, write_atomically
@@ -60,6 +61,18 @@ def panels(title: str, rows: int, columns: int, **shared: Any) -> tuple[Figure, 
     return figure, axes
 
 
-def shared_legend(figure: Figure, axes: Any) -> None:
-    handles, labels = axes.get_legend_handles_labels()
+def shade(axes: Any, times: Any, where: Any, label: str) -> None:
+    """Grey bands over the steps that start at these evenly spaced `times`."""
+    for start in times[np.asarray(where, bool)]:
+        end = start + times[1] - times[0]
+        axes.axvspan(start, end, color="0.88", linewidth=0, zorder=0, label=label)
+
+
+def shared_legend(figure: Figure, *axes: Any) -> None:
+    by_label = {
+        label: handle
+        for each in axes
+        for handle, label in zip(*each.get_legend_handles_labels(), strict=True)
+    }
+    handles, labels = list(by_label.values()), list(by_label)
     figure.legend(handles, labels, loc="outside lower center", ncols=len(labels), frameon=False)

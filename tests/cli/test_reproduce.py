@@ -6,6 +6,7 @@ import pytest
 import gridmfg
 from gridmfg.studies import players, prosumer
 from gridmfg.studies.price_formation import FLEET, calibrated, demand_driven
+from gridmfg.studies.prosumer_runs import NO_STORAGE, WARNED, calendar_for, played
 
 
 def rows(path):
@@ -52,10 +53,30 @@ def test_ev_charging(command):
     assert all(float(row["residual"]) <= 1e-6 for row in rows("out/wardrop.csv"))
 
 
+def test_all_runs_share_a_calendar_whose_last_days_have_both_shocks():
+    game = gridmfg.game("ProsumerContinuing-v0", days=12, shock_rate=0.1)
+    calendar = calendar_for(game, 0)
+    idle, learnt = (
+        played(x, game, 14, calendar, seed) for x, seed in [(NO_STORAGE, 0), (WARNED, 1)]
+    )
+    assert (idle.shocked == learnt.shocked).all()
+    assert idle.shocked[-10:].any(axis=0).ravel().nonzero()[0].tolist() == [1, 2, 3, 18, 19, 20]
+    assert (idle.price != played(NO_STORAGE, game, 14, calendar, 1).price).all()
+
+
+def test_the_fitted_market_values_energy_at_its_own_prices():
+    game = gridmfg.game("ProsumerContinuing-v0", days=10)
+    fitted = prosumer.fitted_market(game, calendar=0, seed=0)
+    price = played(NO_STORAGE, fitted, 140, 0, 0).price.mean(axis=(0, 1))
+    assert fitted.terminal_value == pytest.approx(price, abs=0.2)
+    assert (game.terminal_value - price > 10).all()
+
+
 @pytest.mark.slow
 def test_prosumer(command, monkeypatch):
     monkeypatch.setattr(prosumer, "STORAGE_SIZES", (20.0,))
-    monkeypatch.setattr(prosumer, "QUICK", prosumer.Size(14 * 40, 30, 2))
+    monkeypatch.setattr(prosumer, "QUICK", prosumer.Size(14 * 40, 2))
+    monkeypatch.setattr(prosumer, "DAYS", 30)
     assert command("reproduce", "prosumer", "--out", "out").code == 0
     warned, unwarned, no_storage = (float(row["ours"]) for row in rows("out/volatility.csv"))
     assert max(warned, unwarned) < no_storage
