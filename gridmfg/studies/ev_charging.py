@@ -15,15 +15,17 @@ from gridmfg.grid.network import Grid
 from gridmfg.studies.report import Progress, Report, Table, panels, shared_legend
 
 SAMPLES = 200_000
+WARDROP: dict[str, Any] = {"disutility": 1e-4, "rule": "bus", "iterations": 3000}
+"""At this weight a car's distance from its target matters about as much as the price."""
 GRIDS: dict[str, dict[str, Any]] = {
     "one bus": {"grid": Grid.ieee14().as_one_bus(), "cars": 140_000},
-    "congested": {"grid": "ieee14-congested", "cars": 10_000, "damping": 0.7},
+    "congested": {"grid": "ieee14-congested", "cars": 1_000, "sensitivity": 0.05},
 }
 
 
 def reproduce(seed: int, full: bool, progress: Progress) -> Report:
     """`seed` draws the uncertain bounds. There is no fuller version."""
-    wardrop = {name: couple_wardrop(**options) for name, options in GRIDS.items()}
+    wardrop = {name: couple_wardrop(**WARDROP, **options) for name, options in GRIDS.items()}
     progress(1, 2)
     robust = {slices: couple_robust(slices=slices) for slices in (4, 24)}
     progress(2, 2)

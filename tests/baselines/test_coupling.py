@@ -1,3 +1,5 @@
+import dataclasses
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -39,17 +41,20 @@ def test_the_wardrop_conditions_hold_under_either_price_rule(shares):
         (Grid.ieee14().as_one_bus(), {"cars": 500_000}),
         (Grid.ieee14(200), {"cars": 10_000, "damping": 0.7}),
         (Grid.ieee14(200), {"cars": 10_000, "damping": 0.7, "rule": "bus"}),
+        (Grid.ieee14().as_one_bus(), {"cars": 140_000, "disutility": 1e-4}),
     ],
 )
 def test_the_fixed_point_is_the_optimum_of_one_convex_program(grid, options):
     found, cars = gridmfg.couple_wardrop(grid=grid, **options), options["cars"]
-    assert_complementary(GAME, found.rate, found.lmp / 1000, found.costate)
+    weight = options.get("disutility", 0.1)
+    if weight == 0.1:
+        assert_complementary(GAME, found.rate, found.lmp / 1000, found.costate)
 
     rate = cp.Variable((24, grid.buses), nonneg=True)
     charge = 2 + cp.cumsum(rate - GAME.drain[:, np.newaxis], axis=0)
     load = LOAD if grid.buses > 1 else LOAD.sum(axis=1, keepdims=True)
     dispatch = dispatch_program(grid, load + cars / 1000 * rate, 1000)
-    disutility = 0.1 * cp.sum_squares(charge[:-1] - GAME.targets[1:, np.newaxis])
+    disutility = weight * cp.sum_squares(charge[:-1] - GAME.targets[1:, np.newaxis])
     cp.Problem(
         cp.Minimize(cp.sum(dispatch.cost) / cars + disutility),
         [*dispatch.constraints, charge >= 0, charge[-1] == 2],
@@ -61,6 +66,13 @@ def test_the_fixed_point_is_the_optimum_of_one_convex_program(grid, options):
 def test_a_cycle_is_reported_with_its_residual():
     with pytest.raises(gridmfg.NotConverged, match=r"residual is \d.*damping"):
         gridmfg.couple_wardrop(grid=Grid.ieee14().as_one_bus(), cars=3e6, iterations=40)
+
+
+def test_linear_costs_are_told_the_cure_that_works():
+    grid = dataclasses.replace(Grid.ieee14(), quadratic_cost=np.zeros(14))
+    with pytest.raises(gridmfg.NotConverged, match=r"with_rising_costs\(0\.05\)"):
+        gridmfg.couple_robust(grid=grid, iterations=12)
+    gridmfg.couple_robust(grid=grid.with_rising_costs(0.05), iterations=12)
 
 
 @pytest.mark.parametrize("slices", [4, 24])

@@ -66,8 +66,13 @@ class Coupling:
             if residuals[-1] <= self.tolerance:
                 return outcome, np.array(residuals)
             plan = answer + self.damping * (plan - answer)
+        advice = "A large fleet can make it cycle: raise damping"
+        if self.grid.with_rising_costs(0.05) is not self.grid:
+            advice = (
+                "Some generators' costs are linear, so prices jump, and no damping settles that: "
+                "give grid=grid.with_rising_costs(0.05)"
+            )
         raise NotConverged(
             f"the coupling did not converge in {self.iterations} iterations: its residual is "
-            f"{residuals[-1]:.3g}, and the tolerance {self.tolerance:g}. A large fleet can make it "
-            "cycle: raise damping"
+            f"{residuals[-1]:.3g}, and the tolerance {self.tolerance:g}. {advice}"
         )

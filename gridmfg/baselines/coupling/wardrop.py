@@ -13,15 +13,16 @@ from gridmfg.games.base import AnyGame
 from gridmfg.games.ev_charging import EvCharging
 from gridmfg.games.registry import as_game
 from gridmfg.support.arrays import Array
-from gridmfg.support.validation import VALIDATED, validated
+from gridmfg.support.validation import VALIDATED, Positive, validated
 
 DISUTILITY = 0.1
-"""$ a step, times the square of a car's distance in kWh from its target."""
+"""By default: $ a step, times the square of a car's distance in kWh from its target."""
 
 
 @dataclass(frozen=True, kw_only=True, config=VALIDATED)
 class _Options(Coupling):
     rule: Literal["system", "bus"] = "system"
+    disutility: Positive = DISUTILITY
 
 
 class Cars(NamedTuple):
@@ -69,7 +70,9 @@ def couple_wardrop(game: AnyGame | str = "EVCharging-v0", **options: Any) -> War
     def step(plan: Array) -> tuple[Array, tuple[Cars, Array]]:
         lmp = coupling.grid.dispatch(load + plan * coupling.cars / KILO, PRICE_CAP).lmp
         shares = coupling.cars / coupling.cars.sum() if coupling.rule == "system" else None
-        answer = wardrop_equilibrium(cars, lmp / KILO, plan, coupling.sensitivity, shares)
+        answer = wardrop_equilibrium(
+            cars, lmp / KILO, plan, coupling.sensitivity, shares, coupling.disutility
+        )
         return answer.rate, (answer, lmp)
 
     (answer, lmp), residuals = coupling.iterate(np.full(load.shape, cars.drain.mean()), step)
@@ -87,7 +90,12 @@ def ev_game(game: AnyGame | str) -> EvCharging:
 
 
 def wardrop_equilibrium(
-    game: EvCharging, cost: Array, plan: Array, sensitivity: float, shares: Array | None
+    game: EvCharging,
+    cost: Array,
+    plan: Array,
+    sensitivity: float,
+    shares: Array | None,
+    disutility: float = DISUTILITY,
 ) -> Cars:
     """Conditions (29) to (36), at the price `cost * (1 + sensitivity * (rate - plan))`.
 
@@ -100,15 +108,22 @@ def wardrop_equilibrium(
     for _ in range(1000):
         others = 0 if shares is None else ((rate - plan) @ shares)[:, np.newaxis] - (rate - plan)
         intercept = cost + slope * (others - plan)
-        buses = [_best_charging(game, *each) for each in zip(intercept.T, slope.T, strict=True)]
+        buses = [
+            _best_charging(game, disutility, *x) for x in zip(intercept.T, slope.T, strict=True)
+        ]
         answer, unwanted = (np.column_stack(each) for each in zip(*buses, strict=True))
         residual, rate = np.abs(answer - rate).max(), answer
         if shares is None or residual < 1e-9:
             return Cars(rate, intercept + slope * rate, intercept + slope * rate - unwanted)
-    raise NotConverged(f"the Wardrop equilibrium did not converge: its residual is {residual:.3g}")
+    raise NotConverged(
+        f"the Wardrop equilibrium did not converge: its residual is {residual:.3g}. "
+        "rule='bus' has the same fixed point, and needs no such search"
+    )
 
 
-def _best_charging(game: EvCharging, intercept: Array, slope: Array) -> tuple[Array, Array]:
+def _best_charging(
+    game: EvCharging, disutility: float, intercept: Array, slope: Array
+) -> tuple[Array, Array]:
     """The potential's minimiser, and by how much the price exceeds the value of charge."""
     dt, steps = game.terms.dt, game.steps
     gained = dt * np.tri(steps)
@@ -120,8 +135,8 @@ def _best_charging(game: EvCharging, intercept: Array, slope: Array) -> tuple[Ar
     high, sense = np.append(np.full(2 * steps - 1, 1e30), low[-1]), np.zeros(2 * steps, np.intc)
     sense[-1] = 5
     rate, _, status, info = daqp.solve(
-        dt * np.diag(slope) + 2 * DISUTILITY * gained.T @ gained,
-        dt * intercept + 2 * DISUTILITY * gained.T @ off_target,
+        dt * np.diag(slope) + 2 * disutility * gained.T @ gained,
+        dt * intercept + 2 * disutility * gained.T @ off_target,
         gained,
         high,
         low,
