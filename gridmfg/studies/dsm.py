@@ -12,7 +12,7 @@ from gridmfg.baselines.solving import solve
 from gridmfg.games.dsm.game import DemandResponse
 from gridmfg.games.simulation import Simulation
 from gridmfg.policies import act
-from gridmfg.studies.report import Progress, Report, Table, panels, shared_legend
+from gridmfg.studies.report import Progress, Report, Table, panels, shade, shared_legend
 from gridmfg.support.arrays import Array
 
 SCENARIOS = {
@@ -75,7 +75,9 @@ def _cost_table() -> Table:
                 [name, concept, cut, truth.cost, truth.social_cost, truth.social_cost / least]
             )
     header = ["scenario", "concept", "mean cut", "own cost", "social cost", "÷ least"]
-    return Table("costs", "A flexible home's expected effort, and costs", header, rows)
+    return Table(
+        "costs", "A flexible home's expected cut (negative: it catches up), and costs", header, rows
+    )
 
 
 def _deviation_table() -> Table:
@@ -117,10 +119,7 @@ def _consumption_figure(seed: int) -> Figure:
 def _mark_activations(axes: Any, game: DemandResponse, episode: Episode) -> None:
     target = np.where(episode.active, game.expected_demand[:-1] + game.target, np.nan)
     axes.plot(episode.hours, target, "k.", markersize=4, label="target")
-    across = axes.get_xaxis_transform()
-    axes.fill_between(
-        episode.hours, 0, 1, where=episode.active, transform=across, color="0.9", label="activation"
-    )
+    shade(axes, episode.hours, episode.active, "activation")
 
 
 def _price_figure(seed: int) -> Figure:
@@ -131,9 +130,11 @@ def _price_figure(seed: int) -> Figure:
                 game = replace(SCENARIOS[name], standard_share=share)
                 episode = simulate(game, concept, seed)
                 each.plot(episode.hours, episode.price, label=f"{share:.0%} standard")
+            if game.penalty_slope:
+                shade(each, episode.hours, episode.active, "activation")
             each.set(title=f"{name}: {concept}", xlabel="hour", ylabel="€/MWh")
             each.label_outer()
-    shared_legend(figure, axes[0, 0])
+    shared_legend(figure, axes[-1, 0])
     return figure
 
 

@@ -1,4 +1,4 @@
-"""Gomes's closing experiment: fit the wear cost to a price that follows total consumption.
+"""Gomes's closing experiment: fit the market to a price that follows total consumption.
 
 That price is the model of De Paola, Angeli and Strbac, in which supply and demand need not balance.
 The paper prints no numbers, so the price curve here is ours.
@@ -44,7 +44,10 @@ def demand_driven(curve: Callable[[Array], Array]) -> tuple[Array, Array]:
 
 
 def calibrated(price: Array) -> PriceFormation:
-    """By least squares: the market's price is a level less the wear cost times the supply."""
+    """By least squares: the market's price is a level less the wear cost times the supply.
+
+    So two parameters are fitted, since `terminal_target` sets that level.
+    """
     wear_cost, level = np.polyfit(-GAME.supply, price, 1)
     target = GAME.mean_charge[-1] + level / GAME.terminal_cost
     return replace(GAME, wear_cost=wear_cost, terminal_target=target)
