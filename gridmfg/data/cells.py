@@ -60,6 +60,10 @@ def is_number(cell: str) -> bool:
     return NUMBER.fullmatch(cell) is not None and not (NUMERIC_DATE.match(cell) and is_date(cell))
 
 
+def is_datum(cell: str) -> bool:
+    return is_number(cell) or is_stamp(cell)
+
+
 def second_of_day(cell: str) -> float | None:
     """Of the first time in the cell, up to "24:00"; None if it has no valid one."""
     found = TIME.search(cell)

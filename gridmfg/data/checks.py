@@ -46,8 +46,9 @@ def check_one_series(table: Table, readings: Readings) -> None:
 
 
 def check_one_quantity(table: Table, readings: Readings) -> None:
-    """A meter's values can be averaged only if each is what was used in an equal span of time."""
-    columns = [table.position(name) for name in ("duration", "uom")]
+    """A meter's values can be averaged only if of one channel, over equal spans of time."""
+    kinds = "duration", "uom", "flowDirection", "NMI", "suffix"
+    columns = [table.position(name) for name in kinds if name in table.names]
     cells = table.read(dict.fromkeys(columns, object)).loc[readings.lines]
     if differing := {at: cells[at] for at in columns if cells[at].nunique() > 1}:
         raise _choose_rows(table, "has readings that cannot be averaged", differing)

@@ -54,7 +54,7 @@ def _readings(entry: Element, usual_duration: int) -> Iterator[tuple[int, int, s
         start = block.findtext("{*}interval/{*}start")
         for reading in block.iterfind(".//{*}IntervalReading"):
             start = reading.findtext("{*}timePeriod/{*}start", start)
-            duration = _number(reading, "duration") or usual_duration
+            duration = int(float(reading.findtext(".//{*}duration") or 0)) or usual_duration
             if start is None:
                 raise InputError("has readings with no timePeriod, and no interval to go by")
             yield int(start), duration, reading.findtext("{*}value", "").strip()

@@ -32,7 +32,7 @@ CALENDAR = re.compile(f"{YEAR.pattern}|{MONTH.pattern}|{DAY.pattern}|day|week|da
 
 def folded(name: str) -> str:
     """A name without its letter case and spacing."""
-    return " ".join(name.casefold().split())
+    return " ".join(name.replace("\ufeff", "").casefold().split())
 
 
 def words_of(heading: str) -> str:

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from gridmfg.data.byte_cells import decoded
-from gridmfg.data.cells import TIME, is_date, is_number, is_stamp
+from gridmfg.data.cells import TIME, is_date, is_datum, is_number, is_stamp
 from gridmfg.data.headings import folded
 from gridmfg.data.spellings import hour_range
 from gridmfg.data.stacked import one_table
@@ -114,26 +114,28 @@ class Table:
         return first_lines[:rows]
 
     def _is_data(self, row: list[str]) -> bool:
-        return len(row) >= len(self.names) > 1 and sum(map(_is_datum, row)) > 1
+        return len(row) >= len(self.names) > 1 and sum(map(is_datum, row)) > 1
 
 
 def find_table(text: bytes, column: str | None) -> Table:
     """`column`, if given, picks the header among several rows above the data."""
     head, tail = _sampled_lines(text)
     separator = _separator(head)
-    chosen, lines_above = one_table(text, separator, partial(_split, separator=separator), column)
+    chosen, lines_above = one_table(text, partial(_split, separator=separator), column)
     if chosen is not text:
         text, (head, tail) = chosen, _sampled_lines(chosen)
     rows = [_split(line, separator) for line in head]
     start = _first_data_row(rows, column)
     above = [row for row in rows[:start] if any(row)]
     data = [row for row in rows[start:] + [_split(line, separator) for line in tail] if any(row)]
-    data = [row for row in data if any(map(_is_datum, row))]
+    data = [row for row in data if any(map(is_datum, row))]
 
     usual_width = Counter(map(len, data)).most_common(1)[0][0]
     header = _header(above, column, usual_width)
     if separator == "\t" and _is_padded(header, data):
-        return find_table(_without_padding(text, sum(map(bool, header)), lines_above), column)
+        plain = _without_padding(text, sum(map(bool, header)), lines_above)
+        if plain.strip() != text.strip():
+            return find_table(plain, column)
     width = len(header) or usual_width
     names = [name or f"column {index + 1}" for index, name in enumerate(header or [""] * width)]
     sample = [(row + [""] * width)[:width] for row in data]
@@ -154,10 +156,6 @@ def counts_up(names: list[str]) -> bool:
 
 def is_time_heading(name: str) -> bool:
     return bool(TIME.search(name) or hour_range(name)) and not is_date(name)
-
-
-def _is_datum(cell: str) -> bool:
-    return is_number(cell) or is_stamp(cell)
 
 
 def _sampled_lines(text: bytes) -> tuple[list[str], list[str]]:
@@ -215,14 +213,16 @@ def _commas_are_in_numbers(lines: list[str]) -> bool:
 def _is_padded(header: list[str], data: list[list[str]]) -> bool:
     """Whether runs of tabs align the columns: rows have a cell for each name, but not under it."""
     named, *filled = ([at for at, cell in enumerate(row) if cell] for row in (header, *data))
-    full = [each for each in filled if len(each) == len(named) and each[0] == named[0]]
-    return len(full) > len(data) / 2 and any(each != named for each in full)
+    full = [each for each in filled if len(each) == len(named) and each[0] >= named[0]]
+    # Rows as long as the header, which start where it does, may just have an empty column.
+    is_a_grid = all(len(row) == len(header) and row[named[0]] for row in data if named)
+    return not is_a_grid and len(full) > len(data) / 2 and any(each != named for each in full)
 
 
 def _without_padding(text: bytes, width: int, lines_above: int) -> bytes:
     lines = [re.sub(rb" *\t\s*", b"\t", line.strip()) for line in text.split(b"\n")]
     for number, line in enumerate(lines, start=lines_above + 1):
-        if 0 < line.count(b"\t") < width - 1 and sum(map(_is_datum, decoded(line).split("\t"))) > 1:
+        if 0 < line.count(b"\t") < width - 1 and sum(map(is_datum, decoded(line).split("\t"))) > 1:
             raise InputError(
                 f"aligns its columns with runs of tabs, so nothing says which cell line {number} "
                 "lacks: write n/a there"

@@ -45,6 +45,8 @@ def read_utf8(path: FilePath, expected: str | None = None, sheet: str | None = N
 
 def as_utf8(raw: bytes, expected: str | None = None, sheet: str | None = None) -> bytes:
     raw = _unpacked(raw)
+    if raw[257:262] == b"ustar" and b"\0" in raw[:257]:
+        raise InputError("is a tar archive: unpack it first")
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("is an old Excel workbook: save it as .xlsx or CSV")
     if raw.startswith(b"PK\x03\x04"):
@@ -79,15 +81,17 @@ def _only_member(file: io.BytesIO) -> IO[bytes] | None:
     names = [x for x in archive.namelist() if not re.search(r"/$|^__MACOSX/|\.DS_Store$", x)]
     if "[Content_Types].xml" in names:
         return None
-    if len(names) != 1:
-        raise InputError(f"is an archive of {len(names)} files, {listed(names)}: unpack it first")
+    if "mimetype" in names:
+        raise InputError("is an OpenDocument file: save it as .xlsx or CSV")
+    if len(names) != 1 or names[0].lower().endswith(".zip"):
+        raise InputError(f"is an archive of {listed(names)}: unpack it first")
     check_limit("bytes in a file", archive.getinfo(names[0]).file_size)
     return archive.open(names[0])
 
 
 _OPENERS: dict[bytes, Callable[[io.BytesIO], Any]] = {
     b"\x1f\x8b": gzip.open,
-    b"BZh91AY": bz2.open,
+    **{b"BZh%d1AY" % level: bz2.open for level in range(1, 10)},
     b"\xfd7zXZ": lzma.open,
     b"PK\x03\x04": _only_member,
 }

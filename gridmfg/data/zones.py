@@ -3,6 +3,7 @@
 import datetime
 import re
 from collections.abc import Iterator
+from functools import cache
 from zoneinfo import ZoneInfo, available_timezones
 
 from gridmfg.data.headings import words_of
@@ -48,6 +49,7 @@ def may_come_twice(date: datetime.date | None, minute: int) -> bool:
     )
 
 
+@cache
 def may_skip_an_hour(date: datetime.date) -> bool:
     """Whether clocks go forward somewhere on this date."""
     start = datetime.datetime.combine(date, datetime.time())
@@ -61,4 +63,9 @@ def may_skip_an_hour(date: datetime.date) -> bool:
 def _zones() -> Iterator[ZoneInfo]:
     """The likeliest come first, since loading all takes a moment."""
     yield from map(ZoneInfo, _ZONES_IN_HEADINGS.values())
-    yield from map(ZoneInfo, available_timezones())
+    yield from _all_zones()
+
+
+@cache
+def _all_zones() -> list[ZoneInfo]:
+    return [ZoneInfo(name) for name in available_timezones()]

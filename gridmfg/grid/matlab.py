@@ -221,6 +221,8 @@ class _Workspace:
     def _row(self, node: ast.expr) -> list[float]:
         """The numbers of a range, a list, or a variable that holds one of those."""
         match node:
+            case ast.BinOp(ast.BinOp(_, ast.BitOr(), _), ast.BitOr(), _):  # A range with a step.
+                raise _NotArithmetic
             case ast.BinOp(first, ast.BitOr(), last):
                 start, end = self._scalar(first), self._scalar(last)
                 if not 0 <= end - start < 1000:

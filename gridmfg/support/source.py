@@ -1,6 +1,7 @@
 """A digest of the package's code, for as long as its files are those that were imported."""
 
 import hashlib
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
@@ -8,8 +9,12 @@ PACKAGE = Path(__file__).parents[1]
 
 
 def _stamps() -> dict[Path, tuple[int, int]]:
-    found = ((file, file.stat()) for file in PACKAGE.rglob("*.py"))
-    return {file: (status.st_mtime_ns, status.st_size) for file, status in found}
+    stamps = {}
+    for file in PACKAGE.rglob("[!.]*.py"):
+        with suppress(FileNotFoundError):  # An editor may be replacing it just now.
+            status = file.stat()
+            stamps[file] = status.st_mtime_ns, status.st_size
+    return stamps
 
 
 _AT_IMPORT = _stamps()

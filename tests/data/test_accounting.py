@@ -60,11 +60,36 @@ def test_repeated_headings_pass_and_columns_that_change_places_do_not(file):
         read_profile(file(first + table("Hour,C,D").replace("2,110.0", "2,11x")), "C")
 
 
+@pytest.mark.parametrize("heading", ["Hour,50Hertz,C", "Hour,2030,2040", ",C,D", "Hour,C,D\n,EUR,"])
+def test_a_second_table_is_left_out_with_a_warning(file, heading, caplog):
+    np.testing.assert_allclose(read_profile(file(table("Hour,A,B") + table(heading, 7)), "A"), DAY)
+    assert "left out the tables" in caplog.text
+
+
+@pytest.mark.parametrize(
+    "between",
+    ["Tue,24,offline,offline", "Total,,5,5", ",Note: new meter,see,log", "\ufeffDay,Hour,A,B,C"],
+)
+def test_what_is_no_other_heading_loses_no_row(file, between):
+    first, second = (table("", x, "Tue,{hour},{first},{second}") for x in (0, 2))
+    path = file(f"Day,Hour,A,B{first}{between}{second}")
+    np.testing.assert_allclose(read_profile(path, "A"), DAY + 1)
+
+
+def test_without_dates_titles_tell_days_from_series(file):
+    days = table("Day,Monday\nHour,A,B") + table("Day,Tuesday\nHour,A,B", 2)
+    np.testing.assert_allclose(read_profile(file(days), "A"), DAY + 1)
+    with pytest.raises(InputError, match="keep one"):
+        read_profile(file(table("Demand\nHour,A,B") + table("Price\nHour,A,B")), "A")
+
+
 def test_runs_of_tabs_align_columns_unless_a_cell_is_left_out(file):
     text = table("Hour\tA long name\tB", row="{hour}\t{first}\t\t{second}")
     np.testing.assert_allclose(read_profile(file(text), "B"), -DAY)
     with pytest.raises(InputError, match="which cell line 3 lacks"):
         read_profile(file(text.replace("2\t110.0", "2\t")), "B")
+    merged = table("Hour\t\tA\tB\tNote", row="{hour}\tMon\t{first}\t{second}\t")
+    np.testing.assert_allclose(read_profile(file(merged), "B"), -DAY)
     gaps = table("\tHour\tNote\tB", row="7\t{hour}\t\t{second}")
     np.testing.assert_allclose(read_profile(file(gaps), "B"), -DAY)
 

@@ -141,7 +141,7 @@ def test_a_bad_case_is_named(read, matrix, place, value, complaint):
         (lambda text: text + "mpc.bus(:, 3) = 2^3^2;", "with code"),
         (lambda text: text + "mpc.bus(:, 3) = 9^(9^(9^9));", "with code"),
         (lambda text: text + "mpc.bus(:, 3) = print(1);", "with code"),
-        (lambda text: text + "mpc.bus(:, 3:2:7) = 1;", "with code"),
+        (lambda text: text + "mpc.bus(:, 3:3:6) = 1;", "with code"),
         (lambda text: text + "mpc.bus(:, [4 -1]) = 1;", "with code"),
         (lambda text: text + "mpc.bus(:, 99) = 1;", "with code"),
         (lambda text: text + "mpc.bus(:, 3) *= 2;", "with code"),
