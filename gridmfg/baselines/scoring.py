@@ -63,6 +63,10 @@ class Gap:
     normalized: float
     bound: Literal["upper", "lower"] | None = None
 
+    def __eq__(self, other: object) -> bool:
+        # Since Python 3.13 a dataclass that holds NaN equals no other, though it is the same NaN.
+        return isinstance(other, Gap) and vars(self) == vars(other)
+
 
 @dataclass(frozen=True)
 class Score:
