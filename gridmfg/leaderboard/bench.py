@@ -2,7 +2,7 @@
 
 from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import Future, as_completed
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
 
@@ -12,9 +12,9 @@ from pebble import ProcessExpired
 from gridmfg.algorithms.registry import LEARNERS, configured
 from gridmfg.errors import InputError
 from gridmfg.leaderboard.jobs import Job, Training
-from gridmfg.leaderboard.results import POLICIES, OtherFormat, Run, read_run
+from gridmfg.leaderboard.results import OtherFormat, Run, read_run
+from gridmfg.leaderboard.verification import stored_policy
 from gridmfg.leaderboard.workers import worker_pool
-from gridmfg.policies.saving import load_policy
 
 
 def run_job(job: Job) -> Run:
@@ -44,15 +44,12 @@ def is_finished(job: Job, root: Path) -> bool:
         raise InputError(f"{root / job.folder} holds a run from before your code changed")
     # The first release stored no policy of a user's learner, and kept no digest of its code.
     has_none = result.policy_not_stored or not (job.learner in LEARNERS or result.code_digest)
-    return result.error is None and bool(has_none or _holds_a_policy(root / job.folder))
-
-
-def _holds_a_policy(folder: Path) -> bool:
-    for name in POLICIES:
-        with suppress(InputError):
-            load_policy(folder / name)
-            return True
-    return False
+    if result.error is None and not has_none:
+        try:
+            stored_policy(result, root / job.folder)
+        except InputError:
+            return False
+    return result.error is None
 
 
 @contextmanager
