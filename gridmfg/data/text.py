@@ -1,17 +1,15 @@
 """A user's file as text, whatever saved it."""
 
-import bz2
 import codecs
-import gzip
 import io
-import lzma
 import re
-import zlib
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import IO, Any
-from zipfile import BadZipFile, ZipFile
+from zipfile import ZipFile
 
 from gridmfg.data.workbook import sheet_as_csv
 from gridmfg.errors import InputError, listed
@@ -71,7 +69,11 @@ def _unpacked(raw: bytes) -> bytes:
                 check_limit("bytes in a file", file.tell())
             file.seek(0)
             return bytes(file.read())
-    except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, BadZipFile) as error:
+    except InputError:
+        raise
+    except ImportError as error:
+        raise InputError(f"is packed, and this Python lacks {error.name}: unpack it") from None
+    except Exception as error:  # Each format has errors of its own, with no other base class.
         raise InputError(f"is a damaged workbook or archive, or is locked ({error})") from None
 
 
@@ -89,10 +91,15 @@ def _only_member(file: io.BytesIO) -> IO[bytes] | None:
     return archive.open(names[0])
 
 
+def _opened_by(module: str, file: io.BytesIO) -> Any:
+    """It is imported only now, since a Python may have been built without it."""
+    return import_module(module).open(file)
+
+
 _OPENERS: dict[bytes, Callable[[io.BytesIO], Any]] = {
-    b"\x1f\x8b": gzip.open,
-    **{b"BZh%d1AY" % level: bz2.open for level in range(1, 10)},
-    b"\xfd7zXZ": lzma.open,
+    b"\x1f\x8b": partial(_opened_by, "gzip"),
+    **{b"BZh%d1AY" % level: partial(_opened_by, "bz2") for level in range(1, 10)},
+    b"\xfd7zXZ": partial(_opened_by, "lzma"),
     b"PK\x03\x04": _only_member,
 }
 
