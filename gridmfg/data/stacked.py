@@ -113,7 +113,8 @@ def _heads(row: Row, below: Row, first_headings: list[Row]) -> bool:
     if row[time] and any(folded(row[time]) in each for each in first_headings):
         return True
     names = [row[at] for at in values]
-    are_words = not any(map(is_datum, names)) and len(set(names)) > (len(names) > 3)
+    is_status = len(names) > 3 and len(set(names)) == 1  # Such as "ok" under every hour.
+    are_words = not (is_status or any(map(is_datum, names)))
     is_note = bool(row[time]) and _GAP_OR_NOTE.fullmatch(row[time]) is not None
     return are_words and not is_note and not all(map(_GAP_OR_NOTE.fullmatch, names))
 

@@ -135,13 +135,11 @@ def from_periods(
     np.maximum.at(last, day, number + 1)
     usual = _periods_a_day(last.max(), label)
     is_short = last == usual - usual / 24
+    final_day = day[0 if is_short.any() and _is_descending(number) else -1]
     # A day may also be short because the file, or the meter, stops there.
     for at in np.flatnonzero(is_short):
         dates_of_day = [] if names is None else possible_dates(names[at])
-        is_at_an_end = at == day[0 if _is_descending(number) else -1]
-        is_short[at] = (
-            any(map(may_skip_an_hour, dates_of_day)) if dates_of_day else not is_at_an_end
-        )
+        is_short[at] = any(map(may_skip_an_hour, dates_of_day)) if dates_of_day else at != final_day
     changed = (last > usual) | is_short
     interval = MINUTES_A_DAY // usual
     stamps = Stamps(

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from gridmfg.errors import InputError, missing_extra
+from gridmfg.errors import InputError, missing_extra, other_version
 from gridmfg.policies import AnyPolicy, Mixture, Policy, PurePolicy
 from gridmfg.policies.mixture import as_policy
 from gridmfg.support.files import FilePath, naming, read_bytes, write_atomically
@@ -114,7 +114,7 @@ def _arrays_in(raw: bytes) -> dict[str, Any]:
 
 def _from_arrays(arrays: dict[str, Any]) -> Policy | Mixture:
     if (version := int(arrays["format_version"])) != FORMAT_VERSION:
-        raise InputError(f"has format version {version}, and this gridmfg reads {FORMAT_VERSION}")
+        raise InputError(other_version(version, FORMAT_VERSION))
     check_limit("policies in a saved mixture", len(arrays["kinds"]))
     members = []
     for index, kind in enumerate(arrays["kinds"]):

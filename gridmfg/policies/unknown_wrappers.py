@@ -141,11 +141,8 @@ class StandIn:
         self.actions: list[Array] = []
 
     def reset(self, *arguments: Any, **options: Any) -> Any:
-        return (
-            copy.deepcopy(self.observation)
-            if self.is_sb3
-            else (copy.deepcopy(self.observation), {})
-        )
+        seen = copy.deepcopy(self.observation)
+        return seen if self.is_sb3 else (seen, {})
 
     def step(self, action: Any) -> Any:
         self.step_async(action)
