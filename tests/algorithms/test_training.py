@@ -39,6 +39,14 @@ def test_fictitious_play_reaches_the_equilibrium(task):
     assert gridmfg.score(task, gridmfg.train("fp", task)).exploitability.normalized <= 1e-4
 
 
+def test_the_general_share_of_fictitious_play_is_stable_where_the_usual_one_diverges():
+    game = gridmfg.variant("DSM-v0", 113)
+    with pytest.raises(gridmfg.NotConverged):
+        gridmfg.train("fp", game, iterations=100, max_share=0.03)
+    policy = gridmfg.train("fp", game, iterations=100)
+    assert gridmfg.score(game, policy).exploitability.normalized <= 1e-4
+
+
 @pytest.mark.parametrize("task", ["EVCharging-v0", "DSM-v0"])
 @pytest.mark.parametrize("track", ["response", "planner"])
 @pytest.mark.parametrize("learner", ["fp", "fixed-point"])
