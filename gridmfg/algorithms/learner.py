@@ -21,7 +21,8 @@ class Learner(Protocol):
 class Between:
     """In a setting's `Annotated` type: `gridmfg tune` searches it between these two.
 
-    The scale is logarithmic if `low` is above 0. A setting whose default is an int stays one.
+    The scale is logarithmic if `low` is above 0. A setting whose default is an int stays one,
+    unless its type is `float`.
     """
 
     low: float

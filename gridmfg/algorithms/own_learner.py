@@ -5,7 +5,7 @@ import json
 import re
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 
@@ -29,38 +29,52 @@ FROM_THE_RUN = "steps", "seed", "track", "report"
 """Parameters that are no settings."""
 UNDECLARED_FACTOR = 3
 """How far `tune` searches around a default, in a function that declares no ranges."""
-_USED_AT_IMPORT: dict[str, str] = {}
+_USED_AT_IMPORT: dict[str, set[int]] = {}
 
 Watch = Callable[[AnyPolicy, int, int], object]
 """Gets a reported policy, the number of the report from 1, and the agent-steps so far."""
 
 
 class Outcome(NamedTuple):
-    """`steps` is None if they could not all be counted. `kind` is by what the run really used."""
+    """`steps` is None if they could not all be counted. `kind` is by what the run really used.
+
+    `met_exact_crowd` says that it made an environment whose crowd plays the exact solution, which
+    only the response track allows.
+    """
 
     policy: Any
     reports: int
     steps: int | None
     kind: str
+    met_exact_crowd: bool
 
 
 class OwnLearner:
     """The function that `name` imports, with the settings that it is `given`."""
 
     def __init__(self, name: str, given: Mapping[str, Any] | None = None) -> None:
-        used = metering.start_counting()
+        counted = metering.start_counting()
         self.name, self.function, self.given = name, imported(name), dict(given or {})
         # A module is imported once, so what it used then is remembered for every later run.
-        self._kind_at_import = _USED_AT_IMPORT.setdefault(name.partition(":")[0], _kind_of(used))
+        self._used_at_import = _USED_AT_IMPORT.setdefault(name.partition(":")[0], _used(counted))
         if not callable(self.function):
             raise InputError(f"{name} is no function: a learner is train(game, steps, seed)")
         kind = check_kind(getattr(self.function, "kind", MODEL_FREE))
         self.declared_kind = GIVEN_MODEL if getattr(self.function, "uses_model", False) else kind
+        try:  # A decorator may take other parameters than the function that it wraps.
+            inspect.signature(self.function, follow_wrapped=False).bind_partial(0, steps=0, seed=0)
+        except TypeError as error:
+            raise InputError(f"{name} must take (game, steps, seed), but: {error}") from None
         # The first parameter is the game, by any name.
         self._parameters = dict([*inspect.signature(self.function).parameters.items()][1:])
+        for setting in self.given.keys() & {"steps", "seed"}:
+            raise InputError(f"{setting} is no setting of {name}: the run gives it")
         if all(each.kind != each.VAR_KEYWORD for each in self._parameters.values()):
             for setting in self.given.keys() - self._parameters.keys():
-                raise unknown(f"setting of {name}", setting, self._parameters)
+                known = [each for each in self._parameters if each not in FROM_THE_RUN]
+                if not known:
+                    raise InputError(f"{name} has no settings, and so no {setting!r}")
+                raise unknown(f"setting of {name}", setting, known)
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -73,18 +87,29 @@ class OwnLearner:
         return defaults | self.given
 
     @property
+    def _hints(self) -> dict[str, Any]:
+        """The types of the settings."""
+        hints = {name: x.annotation for name, x in self._parameters.items()}
+        names = vars(inspect.getmodule(self.function))
+        # After `from __future__ import annotations` they are text, and not all can be evaluated.
+        return {
+            name: eval(hint, names) if isinstance(hint, str) and "Annotated" in hint else hint
+            for name, hint in hints.items()
+            if name not in FROM_THE_RUN
+        }
+
+    @property
     def ranges(self) -> dict[str, Range]:
         """Those that `Annotated` declares or, without any, around each positive float."""
-        settings, names = self.settings, vars(inspect.getmodule(self.function))
-        hints = {name: x.annotation for name, x in self._parameters.items() if name in settings}
-        # After `from __future__ import annotations` they are text, and not all can be evaluated.
-        hints |= {
-            name: eval(hint, names)
-            for name, hint in hints.items()
-            if isinstance(hint, str) and "Annotated" in hint
-        }
-        floats = {name: x for name, x in settings.items() if isinstance(x, float) and x > 0}
-        return declared_ranges(hints) or {name: _around(x) for name, x in floats.items()}
+        floats = {name: x for name, x in self.settings.items() if isinstance(x, float) and x > 0}
+        return declared_ranges(self._hints) or {name: _around(x) for name, x in floats.items()}
+
+    def default_of(self, name: str) -> Any:
+        """Where a search starts. A default of 1 is a float if the setting's type says so."""
+        if name not in self.settings:
+            raise InputError(f"{name} of {self.name} has a range, so it needs a default too")
+        value, declared = self.settings[name], get_args(self._hints[name])[:1]
+        return float(value) if isinstance(value, int) and declared == (float,) else value
 
     def run(self, game: AnyGame, steps: int, seed: int, track: str, watch: Watch) -> Outcome:
         counted, told, reports = metering.start_counting(), list[int](), 0
@@ -100,13 +125,20 @@ class OwnLearner:
 
         offered = {"track": track, "report": report}
         arguments = {name: offered[name] for name in offered.keys() & self._parameters.keys()}
-        policy = as_policy(self.function(game, steps=steps, seed=seed, **arguments | self.given))
-        kind = most_informed(self.declared_kind, self._kind_at_import, _kind_of(counted))
+        try:
+            returned = self.function(game, steps=steps, seed=seed, **arguments | self.given)
+        except SystemExit as error:  # With a code of 0, the command would seem to have worked.
+            raise InputError(f"{self.name} raised {error!r}, and returned no policy") from error
+        if returned is None:
+            raise InputError(f"{self.name} returned nothing: a learner must return its policy")
+        policy, used = as_policy(returned), self._used_at_import | _used(counted)
+        kind = most_informed(self.declared_kind, _kind_of(used))
         # Only a learner with the model can learn from no steps. A count that misses some is kept
         # if it is over the budget already.
         misses_some = counted(metering.UNCOUNTED) or not (so_far() or kind == GIVEN_MODEL)
         is_unknown = misses_some and not told and so_far() <= steps
-        return Outcome(policy, reports, None if is_unknown else so_far(), kind)
+        met_exact_crowd = metering.EXACT_CROWD in used and track != "response"
+        return Outcome(policy, reports, None if is_unknown else so_far(), kind, met_exact_crowd)
 
     def learn(self, arena: Arena) -> None:
         """As a built-in learner does: each report is an iteration, and the result is the last."""
@@ -124,11 +156,15 @@ class OwnLearner:
         arena.report(outcome.reports + 1, outcome.reports + 1, outcome.policy)
 
 
-def _kind_of(used: Callable[[int], int]) -> str:
-    """From the counts of `metering`."""
-    if used(metering.GIVEN_MODEL):
+def _used(counted: Callable[[int], int]) -> set[int]:
+    """The counters of `metering` that have risen."""
+    return {counter for counter in metering.COUNTERS if counted(counter)}
+
+
+def _kind_of(used: set[int]) -> str:
+    if metering.GIVEN_MODEL in used:
         return GIVEN_MODEL
-    return LEARNED_MODEL if used(metering.LEARNED_MODEL) else MODEL_FREE
+    return LEARNED_MODEL if metering.LEARNED_MODEL in used else MODEL_FREE
 
 
 def _around(default: float) -> Range:

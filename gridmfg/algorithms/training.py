@@ -18,7 +18,7 @@ from gridmfg.algorithms.registry import (
     configured,
 )
 from gridmfg.algorithms.tracks import check_track, concept_of
-from gridmfg.errors import missing_extra, whole_number
+from gridmfg.errors import InputError, missing_extra, whole_number
 from gridmfg.games.base import AnyGame
 from gridmfg.games.registry import as_game
 from gridmfg.policies import Policy
@@ -108,6 +108,8 @@ def learner_named(
 ) -> Learner | OwnLearner:
     if ":" in str(name):
         return OwnLearner(name, settings)
+    if callable(name) or "." in str(name):
+        raise InputError(f'name a learner of your own as "module:function", not {name!r}')
     return configured(name, game, track, settings)
 
 

@@ -17,7 +17,7 @@ from optuna.distributions import (
     FloatDistribution,
     IntDistribution,
 )
-from optuna.trial import TrialState
+from optuna.trial import FrozenTrial, TrialState
 from sqlalchemy import URL
 from sqlalchemy.exc import DatabaseError
 from sqlalchemy.pool import NullPool
@@ -27,22 +27,38 @@ from gridmfg.algorithms.own_learner import OwnLearner
 from gridmfg.algorithms.registry import GENERAL, as_tuned
 from gridmfg.algorithms.tracks import TRACKS
 from gridmfg.algorithms.training import learner_named, prepared
+from gridmfg.baselines.admission import admitted
 from gridmfg.baselines.scoring import rough_score
+from gridmfg.baselines.solving import warn_of
 from gridmfg.errors import InputError, NotConverged
 from gridmfg.games.base import AnyGame
 
 FIRST_SEED = 100
 """Results are reported on the seeds below, so nothing is tuned on those."""
-LEAST_GAP, DIVERGED_GAP = 1e-12, 1e6
+LEAST_GAP = 1e-12
+DIVERGED = math.log(1e6)
+"""Is kept as the log gap of a trial that diverged, so that the sampler avoids such settings."""
+OVER_BUDGET = "over_budget"
+"""The attribute of a kept trial. Where it is absent, the trial kept to the budget."""
 RANDOM_TRIALS = 5
 """Before the sampler starts to model the results."""
 
 
 class Trial(NamedTuple):
-    """`gap` is the geometric mean of the normalised gaps over the runs."""
+    """`gap` is the geometric mean of the normalised gaps over the runs, or inf if one diverged."""
 
     settings: dict[str, Any]
     gap: float
+    is_over_budget: bool
+
+    @property
+    def diverged(self) -> bool:
+        return math.isinf(self.gap)
+
+
+def best_of(trials: list[Trial]) -> Trial:
+    """A run over its budget has no rank, so its settings win only where no others work."""
+    return min(trials, key=lambda trial: (trial.diverged, trial.is_over_budget, trial.gap))
 
 
 class TrialRun(NamedTuple):
@@ -55,7 +71,7 @@ class Tuning:
     """Every trial makes the same `runs`, with one setting. `fixed` settings are not searched.
 
     With `general`, a built-in learner's general settings are searched, which suit several games.
-    `code` is a digest of the user's own learner.
+    `code` is a digest of the user's own learner and games.
     """
 
     learner: str
@@ -78,7 +94,7 @@ class Tuning:
     def start(self) -> dict[str, Any]:
         """The settings that the learner has today, which are the first trial."""
         if isinstance(self._today, OwnLearner):  # Its other defaults may be any objects.
-            return {name: self._today.settings[name] for name in self.ranges} | self.fixed
+            return {name: self._today.default_of(name) for name in self.ranges} | self.fixed
         return ({GENERAL: True} if self.general else {}) | vars(self._today)
 
     @property
@@ -109,7 +125,7 @@ class Tuning:
     def search(self, trials: int, file: Path) -> Iterator[list[Trial]]:
         """Yields all finished trials: those already in the file, and again after each new one."""
         start = self.start
-        space = {name: _distribution(each, start[name]) for name, each in self.ranges.items()}
+        space = {name: _distribution(name, each, start[name]) for name, each in self.ranges.items()}
         optuna.logging.set_verbosity(optuna.logging.ERROR)
         address = URL.create("sqlite", database=str(file)).render_as_string()
         try:
@@ -122,7 +138,7 @@ class Tuning:
             study.tell(killed.number, state=TrialState.FAIL)
         while True:
             done = study.get_trials(states=[TrialState.COMPLETE])
-            yield [Trial(start | _rounded(x.params), math.exp(x.values[0])) for x in done]
+            yield [self._as_trial(stored) for stored in done]
             if len(done) >= trials:
                 return
             if not done and not study.get_trials(states=[TrialState.WAITING]):
@@ -132,46 +148,70 @@ class Tuning:
                 n_startup_trials=RANDOM_TRIALS, seed=len(done)
             )
             trial = study.ask(space)
-            study.tell(trial, self._tried(start | _rounded(trial.params), is_first=not done))
+            log_gap, is_over_budget = self._tried(self._settings(trial.params), is_first=not done)
+            trial.set_user_attr(OVER_BUDGET, is_over_budget)
+            study.tell(trial, log_gap)
 
-    def _tried(self, settings: dict[str, Any], is_first: bool) -> float:
-        """The mean log gap."""
+    def _settings(self, drawn: dict[str, Any]) -> dict[str, Any]:
+        """A number from an interval runs with the three digits that are printed."""
+        settings, ranges = self.start, self.ranges
+        for name, value in drawn.items():
+            is_listed = isinstance(ranges.get(name), OneOf) or value == settings.get(name)
+            is_exact = is_listed or not isinstance(value, float)
+            settings[name] = value if is_exact else float(f"{value:.3g}")
+        return settings
+
+    def _as_trial(self, stored: FrozenTrial) -> Trial:
+        gap = math.exp(stored.values[0]) if stored.values[0] < DIVERGED else math.inf
+        return Trial(self._settings(stored.params), gap, stored.user_attrs.get(OVER_BUDGET, False))
+
+    def _tried(self, settings: dict[str, Any], is_first: bool) -> tuple[float, bool]:
+        """The mean log gap, and whether a run went over the budget."""
         try:
-            gaps = [self._gap(run, settings) for run in self.runs]
+            gaps, steps = zip(*[self._gap_and_steps(x, settings) for x in self.runs], strict=True)
         except NotConverged:
-            return math.log(DIVERGED_GAP)
+            return DIVERGED, False
         except Exception as error:
             if is_first or not isinstance(self._today, OwnLearner):
                 raise
             # The user's function works with its defaults, so these settings are at fault.
             warnings.warn(f"{settings} count as diverged, for {error!r}", stacklevel=1)
-            return math.log(DIVERGED_GAP)
-        return sum(math.log(max(gap, LEAST_GAP)) for gap in gaps) / len(gaps)
+            return DIVERGED, False
+        log_gaps = [math.log(max(gap, LEAST_GAP)) for gap in gaps]
+        return sum(log_gaps) / len(gaps), max(steps) > self.steps
 
-    def _gap(self, run: TrialRun, settings: dict[str, Any]) -> float:
+    def _gap_and_steps(self, run: TrialRun, settings: dict[str, Any]) -> tuple[float, int]:
         # Not `train`, which would take Ctrl-C for the end of a run.
         asked = run.game, self.steps, run.seed, self.track, settings
         learner, arena = prepared(self.learner, *asked, report=lambda checkpoint: None)
         learner.learn(arena)
         assert arena.latest is not None
-        gap = getattr(rough_score(run.game, arena.latest.policy), TRACKS[self.track]).normalized
+        # Better to hear now, and not after the search, that `score` refuses such a policy.
+        policy, caveats = admitted(run.game, arena.latest.policy)
+        warn_of(caveats)
+        gap = getattr(rough_score(run.game, policy), TRACKS[self.track]).normalized
         if math.isnan(gap):
             raise InputError("idling is already optimal in this game, so nothing can be tuned")
-        return float(gap)
+        return float(gap), arena.steps
 
 
-def _distribution(declared: Range, now: Any) -> BaseDistribution:
+def _distribution(name: str, declared: Range, now: Any) -> BaseDistribution:
     """It always holds the present value."""
     if isinstance(declared, OneOf):
-        return CategoricalDistribution(sorted({*declared.choices, now}))
+        choices = [*declared.choices, now]
+        if others := [x for x in choices if not isinstance(x, int | float | str)]:
+            raise InputError(
+                f"the choices and the default of {name} must be numbers or texts, as in "
+                f"OneOf(1, 2, 'auto'), not {others[0]!r}"
+            )
+        return CategoricalDistribution(sorted({*choices}, key=lambda x: (isinstance(x, str), x)))
+    if not isinstance(now, int | float):
+        raise InputError(f"the default of {name} must be a number to start from, not {now!r}")
     if isinstance(declared, Around):
         declared = Between(now / declared.factor, now * declared.factor)
+    if not declared.low <= declared.high:
+        raise InputError(f"the range of {name} must give its lower end first, unlike {declared}")
     low, high = min(declared.low, now), max(declared.high, now)
     if isinstance(now, int):
-        return IntDistribution(int(low), int(high), log=low > 0)
+        return IntDistribution(math.ceil(low), int(high), log=low > 0)
     return FloatDistribution(low, high, log=low > 0)
-
-
-def _rounded(settings: dict[str, Any]) -> dict[str, Any]:
-    """Trials run with the three digits that are printed."""
-    return {name: float(f"{x:.3g}") if isinstance(x, float) else x for name, x in settings.items()}

@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -10,7 +11,7 @@ from typer import Argument, Option, echo
 from gridmfg.algorithms.registry import DEFAULT_STEPS, GENERAL, LEARNERS, as_tuned
 from gridmfg.algorithms.tracks import TRACKS, check_track
 from gridmfg.cli import options
-from gridmfg.errors import InputError, missing_extra, whole_number
+from gridmfg.errors import InputError, NotConverged, missing_extra, whole_number
 from gridmfg.games import registry
 
 if TYPE_CHECKING:
@@ -46,7 +47,7 @@ def tune(
     from gridmfg.leaderboard.own_code import OwnCode
 
     try:
-        from gridmfg.algorithms.tuning import Tuning
+        from gridmfg.algorithms.tuning import Tuning, best_of
     except ModuleNotFoundError as error:
         raise missing_extra("gridmfg tune", "tune") from error
 
@@ -54,23 +55,33 @@ def tune(
     runs = _runs(tasks, parameters, variants, whole_number("--seeds", seeds))
     fixed = options.values("--setting", setting)
     general = bool(fixed.pop(GENERAL, False)) or variants or len(tasks) > 1
-    own = None if learner in LEARNERS else OwnCode.of(tasks[0], learner)
-    budget, code = whole_number("--steps", steps), own.digest if own else None
+    budget = whole_number("--steps", steps)
+    digests = [own.digest for task in tasks if (own := OwnCode.of(task, learner))]
+    code = "".join(dict.fromkeys(digests)) or None
     tuning = Tuning(learner, runs, check_track(track), budget, fixed, general, code)
     subject = GENERAL if general else tasks[0]
-    file = out / f"{learner}-{subject}-{tuning.name}.db".replace(":", ".")
+    file, of_any_code = (
+        out / f"{learner}-{subject}-{each.name}.db".replace(":", ".")
+        for each in (tuning, replace(tuning, code=None))
+    )
     if learner not in LEARNERS:
         echo(f"Searching {', '.join(tuning.ranges)}", err=True)
     out.mkdir(parents=True, exist_ok=True)
     try:
         with FileLock(file.with_suffix(".lock"), blocking=False):
+            if of_any_code.exists() and not file.exists():
+                # An earlier release kept the trials on a user's game without a digest of it.
+                of_any_code.rename(file)
+                echo(f"Going on from {file}. Move it away if your game changed since.", err=True)
             for done in tuning.search(trials, file):
                 if done:
-                    least = min(trial.gap for trial in done)
-                    echo(f"[{len(done)}/{trials}] {done[-1].gap:.2e}, best {least:.2e}", err=True)
+                    gaps = f"{_gap_text(done[-1])}, best {_gap_text(best_of(done))}"
+                    echo(f"[{len(done)}/{trials}] {gaps}", err=True)
     except Timeout:
         raise InputError(f"the same search is running in {out}: wait for it to end") from None
-    echo(_as_toml(tuning, subject, done))
+    if (best := best_of(done)).diverged:
+        raise NotConverged("every trial diverged: try more --trials, or another --setting")
+    echo(_as_toml(tuning, subject, best, done))
 
 
 def _runs(
@@ -93,18 +104,25 @@ def _runs(
     return runs
 
 
-def _as_toml(tuning: "Tuning", subject: str, done: list["Trial"]) -> str:
+def _gap_text(trial: "Trial") -> str:
+    if trial.diverged:
+        return "diverged"
+    return f"{trial.gap:.2e}" + (" (over the budget)" if trial.is_over_budget else "")
+
+
+def _as_toml(tuning: "Tuning", subject: str, best: "Trial", done: list["Trial"]) -> str:
     """A table of `tuned.toml`, or of an experiment for the user's own learner."""
-    best, learner = min(done, key=lambda trial: trial.gap), tuning.learner
-    gaps = f"{best.gap:.2e}, from {done[0].gap:.2e}, in {len(done)} trials"
+    learner = tuning.learner
+    gaps = f"{_gap_text(best)}, from {_gap_text(done[0])}, in {len(done)} trials"
     lines = [f"# Normalised {TRACKS[tuning.track].replace('_', ' ')} on the tuning seeds: {gaps}."]
     if learner not in LEARNERS:
         lines, table = [*lines, f'[settings."{learner}"]'], best.settings
     else:
-        lines += [f"# In an experiment's file, put these settings under [settings.{learner}]."]
-        lines += [f"[[{learner}]]"]
         table = {"tasks": [subject]}
         table |= {} if tuning.track == "equilibrium" else {"track": tuning.track}
+        after = f"the lines after `{[*table][-1]}`"
+        lines += [f"# In an experiment's file, put {after} under [settings.{learner}]."]
+        lines += [f"[[{learner}]]"]
         # Only what was searched, or is not the default.
         defaults = vars(as_tuned(learner, None, tuning.track, {}))
         table |= {

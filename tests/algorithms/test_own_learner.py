@@ -50,6 +50,37 @@ def reports(game, steps, seed, track, report):
             env.step(np.zeros((10, 1)))
         report(constant(game, action))
     return constant(game, 0.4)
+
+
+def spends(game, steps, seed, report, times: Annotated[int, gridmfg.OneOf(1, 2)] = 2):
+    report(constant(game, 0.0), steps=times * steps)
+    return constant(game, 0.3 * times)
+
+
+def mixes_rows(game, steps, seed, gain=0.5):
+    return lambda seen: gain * (seen[:, 1:2].mean() - seen[:, 1:2])
+
+
+def whole_default(game, steps, seed, action: Annotated[float, gridmfg.Between(0, 1)] = 1):
+    CALLS.append(action)
+    return constant(game, action)
+
+
+def listed(game, steps, seed, rate: Annotated[object, gridmfg.OneOf("auto", 0.12345)] = 0.12345):
+    CALLS.append(rate)
+    return constant(game, 0.5)
+
+
+def tuples(game, steps, seed, sizes: Annotated[tuple, gridmfg.OneOf((8,), (8, 8))] = (8,)): ...
+def from_none(game, steps, seed, rate: Annotated[float, gridmfg.Between(1, 2)] = None): ...
+def no_default(game, steps, seed, rate: Annotated[float, gridmfg.Between(1, 2)]): ...
+def backwards(game, steps, seed, rate: Annotated[float, gridmfg.Between(2, 1)] = 1.5): ...
+def other_names(game, budget, seed): ...
+def forgets(game, steps, seed): ...
+
+
+def exits(game, steps, seed):
+    raise SystemExit(0)
 """
 
 
@@ -78,6 +109,12 @@ def test_train_passes_on_the_track_and_each_report(calls):
         ("mine:plain", {"acton": 1}, "did you mean 'action'"),
         ("mine:absent", {}, "cannot load"),
         ("mine:CALLS", {}, "is no function"),
+        ("mine:other_names", {}, r"must take \(game, steps, seed\)"),
+        ("mine:forgets", {}, "returned nothing"),
+        ("mine:forgets", {"rate": 1}, "has no settings"),
+        ("mine:exits", {}, r"raised SystemExit\(0\)"),
+        ("mine.plain", {}, "module:function"),
+        (print, {}, "module:function"),
     ],
 )
 def test_bad_input_is_named(calls, learner, settings, complaint):
@@ -112,6 +149,39 @@ def test_without_ranges_floats_are_searched_and_a_failure_ends_no_search(command
     assert "RuntimeError('too much')" in done.err
     assert all(0.33 <= gamma <= 1 and rest == [np.tanh, 2] for gamma, *rest in calls())
     assert "nothing to tune" in command("tune", "mine:reports", TASK).err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "complaint"),
+    [
+        (["mine:mixes_rows"], "mixes the rows"),
+        (["mine:tuples"], "default of sizes must be numbers or texts"),
+        (["mine:from_none"], "default of rate must be a number"),
+        (["mine:no_default"], "needs a default"),
+        (["mine:backwards"], "lower end first"),
+        (["mine:plain", "--setting", "seed=1"], "seed is no setting"),
+    ],
+)
+def test_a_search_that_could_not_work_is_refused(command, calls, arguments, complaint):
+    done = command("tune", arguments[0], TASK, *arguments[1:])
+    assert (done.code, done.out, complaint in done.err) == (2, "", True)
+
+
+@pytest.mark.filterwarnings("ignore:.*over its budget")
+def test_a_trial_over_the_budget_is_marked_and_does_not_win(command, calls):
+    search = "tune", "mine:spends", TASK, "--steps", 100, "--trials"
+    alone = command(*search, 1).out
+    assert ("(over the budget), from" in alone, "times = 2" in alone) == (True, True)
+    printed = command(*search, 4).out
+    best, first = map(float, re.search(r": (\S+), from (\S+) \(over", printed).groups())
+    assert (best > first, "times = 1" in printed) == (True, True)
+
+
+def test_a_search_keeps_to_the_declared_type_and_choices(command, calls):
+    command("tune", "mine:whole_default", TASK, "--trials", 2)
+    assert (calls()[0], 0 < calls()[1] < 1) == (1, True)
+    command("tune", "mine:listed", TASK, "--trials", 4)
+    assert set(calls()[2:]) == {"auto", 0.12345}
 
 
 @pytest.mark.slow

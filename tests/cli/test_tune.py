@@ -6,6 +6,7 @@ import pytest
 
 import gridmfg
 from gridmfg.algorithms import tuning
+from gridmfg.leaderboard.own_code import OwnCode
 
 TUNE = ("tune", "fp", "EVCharging-v0", "--setting", "iterations=8")
 
@@ -52,6 +53,27 @@ def test_bad_input_is_named(command, arguments, complaint):
     done = command(*arguments)
     assert done.code == 2
     assert complaint in done.err
+
+
+def test_a_search_in_which_all_diverge_prints_no_settings(command):
+    game = "DSM-v0", "--variant", 113, "--setting", "max_share=0.03"
+    done = command("tune", "fp", *game, "--trials", 1)
+    assert (done.code != 0, done.out) == (True, "")
+    assert ("[1/1] diverged" in done.err, "every trial diverged" in done.err) == (True, True)
+
+
+def test_a_change_to_ones_own_game_starts_a_new_search(command, monkeypatch):
+    source = "from tests import own_games\nclass Short(own_games.Heaters):\n    steps = 3\n"
+    Path("short.py").write_text(source)
+    monkeypatch.syspath_prepend(Path.cwd())
+    search = "tune", "fp", "short:Short", "--setting", "iterations=2", "--trials"
+    with monkeypatch.context() as earlier_release:
+        earlier_release.setattr(OwnCode, "of", lambda task, learner: None)
+        assert command(*search, 2).code == 0
+    resumed = command(*search, 1).err
+    assert ("if your game changed" in resumed, "[2/1]" in resumed) == (True, True)
+    Path("short.py").write_text(source + "# Changed.")
+    assert command(*search, 1).err.startswith("[1/1]")
 
 
 def test_a_damaged_file_of_trials_is_named_and_kept(command):
