@@ -25,6 +25,7 @@ from gridmfg.errors import InputError, whole_number
 from gridmfg.games.base import AnyGame
 from gridmfg.games.simulation import Outcome, Simulation
 from gridmfg.policies import as_mixture, idle_in
+from gridmfg.support import metering
 from gridmfg.support.arrays import Array
 
 
@@ -49,6 +50,7 @@ class AmongPlayers(Simulation):
         if self._seat >= count:
             raise InputError(f"player must be below players={count}, not {player}")
         game.check_concept(concept)
+        metering.count(metering.EXACT_CROWD, profile is None)
         played = game
         if profile is None and (model := players_model_of(game)) is not None:
             # The others see the public means, even if this player does not.

@@ -58,6 +58,7 @@ def against_crowd(
     game.check_concept(concept)
     baseline = baseline_of(game)
     if population is None:
+        metering.count(metering.EXACT_CROWD)
         population = baseline.usual_policy() or checked_solution(game, concept).policy
     crowd, caveats = admitted(game, population)
     warn_of(caveats)

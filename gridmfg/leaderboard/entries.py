@@ -53,6 +53,7 @@ class Entrant:
     about: About | None = None
     official: bool = False
     steps_unknown: bool = False
+    met_exact_crowd: bool = False
     outcomes: list[RankedRun] = field(default_factory=list)
     code_digests: set[str | None] = field(default_factory=set)
 
@@ -93,6 +94,7 @@ def entrants(
         entrant.kind = most_informed(entrant.kind, result.kind)
         is_own_and_scored = result.code_digest is not None and result.error is None
         entrant.steps_unknown |= is_own_and_scored and result.steps_used is None
+        entrant.met_exact_crowd |= result.met_exact_crowd
         entrant.code_digests.add(result.code_digest)
         entrant.outcomes.append(_outcome(run, shown, checked.get(folder)))
         beside[folder.parent] = entrant, entrant.outcomes[-1]

@@ -106,6 +106,7 @@ class Training:
     settings: dict[str, Any] = dataclasses.field(default_factory=dict)
     kind: str = MODEL_FREE
     declared_kind: str | None = None
+    met_exact_crowd: bool = False
     policy: AnyPolicy | None = None
     steps_used: int | None = None
     seconds: float = 0.0
@@ -165,6 +166,7 @@ class Training:
 
         outcome = learner.run(job.game, job.steps, job.seed, job.track, watch)
         self.policy, self.steps_used, self.kind = outcome.policy, outcome.steps, outcome.kind
+        self.met_exact_crowd = outcome.met_exact_crowd
         self.seconds = time.perf_counter() - started
 
     def _is_due(self) -> bool:

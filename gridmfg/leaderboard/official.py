@@ -16,6 +16,8 @@ from gridmfg.support.files import write_atomically
 
 FORMAT_VERSION = 1
 SUMMARY = Path(__file__).with_name("official.jsonl")
+MARKS = "steps_unknown", "met_exact_crowd"
+"""Of an entrant. Each is written only where it is true."""
 
 
 def official_entrants() -> list[Entrant]:
@@ -23,8 +25,8 @@ def official_entrants() -> list[Entrant]:
     for line in map(json.loads, SUMMARY.read_text(encoding="utf-8").splitlines()[1:]):
         if isinstance(line, dict):
             about = About(**line["about"])
-            entrants.append(Entrant(about.name, line["kind"], True, line["file"], about, True))
-            entrants[-1].steps_unknown = line.get("steps_unknown", False)
+            who = about.name, line["kind"], True, line["file"], about, True
+            entrants.append(Entrant(*who, **{mark: line.get(mark, False) for mark in MARKS}))
         else:
             entrants[-1].outcomes.append(RankedRun(*line))
     return entrants
@@ -43,7 +45,7 @@ def write_summary(entrants: Sequence[Entrant], path: Path) -> None:
         about = entrant.about.model_dump()
         lines.append(
             {"file": file.name, "sha256": digest, "about": about, "kind": entrant.kind}
-            | ({"steps_unknown": True} if entrant.steps_unknown else {})
+            | {mark: True for mark in MARKS if getattr(entrant, mark)}
         )
         lines += [_brief(outcome) for outcome in entrant.outcomes]
     write_atomically(path, "".join(json.dumps(x, separators=(",", ":")) + "\n" for x in lines))

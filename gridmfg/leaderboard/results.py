@@ -112,6 +112,7 @@ class Result(BaseModel):
     splits: dict[str, StoredScore] = {}
     code_digest: str | None = None
     policy_not_stored: str | None = None
+    met_exact_crowd: bool = False
 
     @model_validator(mode="after")
     def _scored_or_failed(self) -> Self:
@@ -188,6 +189,12 @@ class Result(BaseModel):
             used = "solve, score, best_response or a learner" if self.uses_model else "a learner"
             also = " (or differentiated jax_env)" * self.uses_model
             found.append(f"it called {used} with a model{also}, so its kind is '{self.kind}'")
+        if self.met_exact_crowd:
+            found.append(
+                "it made an environment whose crowd plays the exact solution, as gym.make's does, "
+                f"so it is marked 'met the exact crowd': on the {self.track} track, use "
+                "population_env, or give population="
+            )
         if self.steps_used is None and self.error is None:
             found.append("its steps could not be counted: give them as report(policy, steps=...)")
         return found
@@ -209,10 +216,8 @@ class Run(NamedTuple):
     @classmethod
     def of(cls, training: Training) -> Self:
         job, (final, curve) = training.job, training.scored()
-        spent = {
-            name: getattr(training, name)
-            for name in ("settings", "kind", "declared_kind", "steps_used", "seconds")
-        }
+        names = "settings", "kind", "declared_kind", "met_exact_crowd", "steps_used", "seconds"
+        spent = {name: getattr(training, name) for name in names}
         ranked = StoredScore.of(final, job)
         splits = split_scores(job, training.policy, ranked)  # type: ignore[arg-type]
         try:

@@ -24,7 +24,7 @@ from gridmfg.support.files import csv_text, one_line, save_figure, write_atomica
 COLUMNS = (
     *("track", "learner", "uses_model", "steps", "task", "runs", "gap", "low", "high", "note"),
     *("iqm", "verified", "provisional", "official", "authors", "link"),
-    *("kind", "steps_unknown", "bound"),
+    *("kind", "steps_unknown", "bound", "met_exact_crowd"),
 )
 PAIR_COLUMNS = "board", "learner", "other", "tasks", "probability", "low", "high", "note"
 
@@ -117,11 +117,11 @@ def _rows(standings: Standings) -> Iterator[Sequence[object]]:
             marks = *status, *credit, entry.kind, entry.steps_unknown
             tasks = "all" if board.suite == "core" else f"all-{board.suite}"
             headline = entry.overall or [None] * 3
-            note = entry.unranked_because or entry.coverage
-            yield *who, tasks, entry.count, *headline, note, entry.iqm, *marks, None
+            note, met = entry.unranked_because or entry.coverage, entry.met_exact_crowd
+            yield *who, tasks, entry.count, *headline, note, entry.iqm, *marks, None, met
             for task in (task for task in board.tasks if task in entry.runs):
                 gaps = entry.gaps(task)
                 spread = len(gaps), entry.median(task), min(gaps), max(gaps)
-                yield *who, board.label(task), *spread, "", "", *marks, entry.bound(task)
+                yield *who, board.label(task), *spread, "", "", *marks, entry.bound(task), met
     for folder, reason in standings.left_out:
         yield [f"{folder}: {reason}" if column == "note" else "" for column in COLUMNS]

@@ -44,6 +44,7 @@ class Entry:
     unranked_because: str = ""
     coverage: str = ""
     steps_unknown: bool = False
+    met_exact_crowd: bool = False
     has_lost_runs: bool = False
     is_rule: bool = False
     colour_number: int = 0
@@ -74,6 +75,7 @@ class Entry:
             "not verified": not self.verified,
             "provisional": self.provisional,
             "steps unknown": self.steps_unknown,
+            "met the exact crowd": self.met_exact_crowd,
             "faulty runs left out": self.has_lost_runs,
         }
         return ", ".join(mark for mark, applies in marks.items() if applies)
@@ -260,6 +262,7 @@ def _entry(
 ) -> Entry:
     entry = Entry(name, entrant.kind, entrant.verified, entrant.official, entrant.about)
     entry.steps_unknown, seen = entrant.steps_unknown, set[tuple[str, int]]()
+    entry.met_exact_crowd = entrant.met_exact_crowd and any(x.track != "response" for x in runs)
     for run in runs:
         which_game = run.task, run.seed if run.variant is None else run.variant
         if run.steps != steps:

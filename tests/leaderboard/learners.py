@@ -74,6 +74,10 @@ def calls(game, steps, seed, report, what="nothing", widths=(8, 8), limit=np.inf
         getattr(gridmfg, what)(game, policy)
     elif what in ("fp", "fitted-q"):
         gridmfg.train(what, game, 2000, track="response")
+    elif what == "own crowd":
+        gym.make("gridmfg/EVCharging-v0", population=policy)
+    elif what == "players":
+        gym.make("gridmfg/EVCharging-v0", players=3)
     elif what == "report":
         report(policy, steps=7)
     elif what == "subprocess":

@@ -17,8 +17,8 @@ from gridmfg.leaderboard.submissions import About, pack
 TASK, MINE = "EVCharging-v0", "tests.leaderboard.learners"
 
 
-def run(learner, seed=0, **settings):
-    job = Job(TASK, {}, learner, settings, "equilibrium", seed, 9000, OwnCode.of(TASK, learner))
+def run(learner, seed=0, track="equilibrium", **settings):
+    job = Job(TASK, {}, learner, settings, track, seed, 9000, OwnCode.of(TASK, learner))
     (done := run_job(job)).write(Path("runs", job.folder))
     assert done.result.error is None
     return Path("runs", job.folder), done.result
@@ -78,6 +78,19 @@ def test_a_learners_calls_decide_its_kind(command, call, kind):
     assert (result.kind, result.uses_model) == (kind, kind == "given model")
     assert any("its kind" in note for note in result.notes()) == (kind != "model-free")
     assert only_entry().kind == kind
+
+
+@pytest.mark.parametrize(
+    ("call", "is_marked"), [("environment", True), ("players", True), ("own crowd", False)]
+)
+def test_meeting_the_exact_crowd_is_marked_but_on_the_response_track(command, call, is_marked):
+    found = [run(f"{MINE}:calls", track=x, what=call)[1] for x in ("equilibrium", "response")]
+    assert ["exact crowd" in "".join(x.notes()) for x in found] == [is_marked, False]
+    entries = [board.entries[0] for board in standings(Path("runs")).boards]
+    assert ["met the exact crowd" in x.status for x in entries] == [is_marked, False]
+    command("leaderboard", "runs", "--out", "site")
+    first = next(csv.DictReader(Path("site/leaderboard.csv").read_text().splitlines()))
+    assert first["met_exact_crowd"] == str(is_marked)
 
 
 def test_solving_while_the_module_is_imported_counts(command):
