@@ -211,8 +211,14 @@ class Game(Parameterised, ABC, Generic[AgentsT, MarketT, ClearingT]):
             )
 
     def check_concept(self, concept: str) -> None:
-        if concept not in self.concepts:
-            raise unknown("concept", concept, self.concepts)
+        if concept in self.concepts:
+            return
+        if concept == "planner":
+            raise InputError(
+                f"{type(self).__name__} does not define the concept 'planner', so it has no "
+                "planner track and no social optimum"
+            )
+        raise unknown("concept", concept, self.concepts)
 
 
 AnyGame: TypeAlias = Game[Any, Any, Any]

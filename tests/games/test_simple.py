@@ -136,7 +136,7 @@ def test_ids_and_concepts_are_checked(heaters_id):
     assert gym.make("gridmfg/Heaters-v0").unwrapped.game.slope == 5
     with pytest.raises(gridmfg.InputError, match="subclass of"):
         gridmfg.register("Other-v0", dict)
-    with pytest.raises(gridmfg.InputError, match="concept 'planner'"):
+    with pytest.raises(gridmfg.InputError, match="no planner track"):
         gridmfg.train("fitted-q", Heaters, track="planner")
 
 
