@@ -48,18 +48,11 @@ def test_the_summary_is_that_of_the_files(published, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["leaderboard", "leaderboard_extended", "leaderboard_tracks"])
-def test_every_official_run_is_there_with_todays_settings(published, name):
-    jobs = read_experiment(ROOT / f"configs/{name}.toml").jobs()
-    assert [job.folder for job in jobs if not is_finished(job, published[job.learner].root)] == []
-
-
-@pytest.mark.slow
-def test_each_entry_of_the_challenge_board_is_whole_and_has_todays_settings(published):
-    jobs = read_experiment(ROOT / "configs/leaderboard_challenge.toml").jobs()
-    entered = [(job, published.get(f"{job.learner}-challenge")) for job in jobs]
-    finished = [is_finished(job, source.root) for job, source in entered if source]
-    assert set(finished) == {True}
+@pytest.mark.parametrize("suffix", ["", "_extended", "_tracks", "_challenge"])
+def test_every_official_run_is_there_with_todays_settings(published, suffix):
+    file_suffix = "-challenge" if suffix == "_challenge" else ""
+    for job in read_experiment(ROOT / f"configs/leaderboard{suffix}.toml").jobs():
+        assert is_finished(job, published[job.learner + file_suffix].root), job.folder
 
 
 @pytest.mark.slow
