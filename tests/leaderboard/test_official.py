@@ -48,11 +48,20 @@ def test_the_summary_is_that_of_the_files(published, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("suffix", ["", "_extended", "_tracks", "_challenge"])
-def test_every_official_run_is_there_with_todays_settings(published, suffix):
-    file_suffix = "-challenge" if suffix == "_challenge" else ""
-    for job in read_experiment(ROOT / f"configs/leaderboard{suffix}.toml").jobs():
-        assert is_finished(job, published[job.learner + file_suffix].root), job.folder
+@pytest.mark.parametrize(
+    ("experiment", "file"),
+    [
+        ("leaderboard", "{learner}"),
+        ("leaderboard_extended", "{learner}"),
+        ("leaderboard_tracks", "{learner}"),
+        ("leaderboard_challenge", "{learner}-challenge"),
+    ],
+)
+def test_every_official_run_is_there_with_todays_settings(published, experiment, file):
+    jobs = read_experiment(ROOT / f"configs/{experiment}.toml").jobs()
+    roots = {job.learner: published[file.format(learner=job.learner)].root for job in jobs}
+    assert jobs
+    assert [job.folder for job in jobs if not is_finished(job, roots[job.learner])] == []
 
 
 @pytest.mark.slow
