@@ -19,7 +19,7 @@ RELEASED = Path(__file__).parent / "released"
 IMPORTS = {
     "arrays": "Array read_only",
     "limits": "LIMITS",
-    "policies": "AnyPolicy Mixture Policy Predictor act as_mixture checked_actions idle",
+    "policies": "AnyPolicy Mixture Policy Predictor as_mixture checked_actions idle",
     "tables": "LevelFeedback LinearFeedback TablePolicy interpolate",
     "algorithms.networks": "CellPolicy NetworkPolicy with_harmonics",
     "algorithms.saving": "load_policy load_sb3 policy_bytes save_policy",
@@ -41,6 +41,31 @@ def test_an_experiment_opens():
 def test_runs_open_and_verify(run):
     assert read_run(RELEASED / run).curve
     assert complaints(RELEASED / run) == []
+
+
+@pytest.mark.parametrize(
+    "run", ["mlp-beyond-the-box/policy.npz", "graph-beyond-the-box/policy.onnx"]
+)
+def test_a_stored_policy_still_plays_clipped(run, tmp_path):
+    policy = gridmfg.load_policy(RELEASED / "754894f" / run)
+    assert complaints((RELEASED / "754894f" / run).parent) == []
+    assert gridmfg.rollout("EVCharging-v0", policy, agents=4).actions.max() == 10
+    env, players = (
+        gridmfg.population_env("EVCharging-v0", 2),
+        gridmfg.parallel_env("EVCharging-v0", 2),
+    )
+    assert env.step(policy(env.reset(seed=0)[0]))[4]["rate"].tolist() == [10, 10]
+    actions = {"agent_0": policy(players.reset(seed=0)[0]["agent_0"]), "agent_1": [30.0]}
+    assert [info["rate"] for info in players.step(actions)[4].values()] == [10, 30]
+
+
+def test_saving_keeps_whether_a_policy_is_clipped(tmp_path):
+    old = gridmfg.load_policy(RELEASED / "754894f/mlp-beyond-the-box/policy.npz")
+    new = gridmfg.MLP([([[0], [-1], [0], [0], [0]], [25])])
+    gridmfg.save_policy(gridmfg.Mixture([old, new]), tmp_path / "both.npz")
+    members = gridmfg.load_policy(tmp_path / "both.npz").policies
+    first = [gridmfg.rollout("EVCharging-v0", x, agents=1).actions[0].item() for x in members]
+    assert first == [10, pytest.approx(23, abs=2)]
 
 
 @pytest.mark.parametrize("error_factor", [1, 1e9])

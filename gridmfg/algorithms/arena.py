@@ -95,7 +95,7 @@ class Arena:
         tape.markets[:], tape.clearings[:] = [crowd.market], []
         while not crowd.finished:
             seen.append(crowd.observe())
-            outcome = crowd.step(Player.of(self.game, policy).act(seen[-1]), rng)
+            outcome = crowd.step(Player(self.game, policy).act(seen[-1]), rng)
             self.spend(len(outcome.reward))
             metering.count(metering.STEPS, len(outcome.reward))
             tape.markets.append(crowd.market)
@@ -138,7 +138,7 @@ class _Counted(VectorWrapper):
         self._arena, self._total = arena, 0.0
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
-        if np.isnan(actions).any():
+        if not np.isfinite(actions).all():
             raise self._arena.diverged()
         _, rewards, terminated, truncated, _ = outcome = self.env.step(actions)
         self._arena.spend(self.num_envs)

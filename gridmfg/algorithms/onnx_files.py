@@ -52,7 +52,7 @@ def onnx_bytes(policy: Any, game: AnyGame) -> bytes:
 
 
 def actions_along(policy: PurePolicy, game: AnyGame, episode: list[Array]) -> Array:
-    player = Player.of(game, policy)
+    player = Player(game, policy)
     return np.array([player.act(seen.copy()) for seen in episode])
 
 

@@ -172,6 +172,7 @@ class _NetworkUnits(VectorWrapper):
     def __init__(self, env: VectorWrapper, settings: SharedPpo, game: AnyGame) -> None:
         super().__init__(env)
         self._harmonics, self.unit = settings.harmonics, settings.action_unit * proportions(game)
+        self._max_action = game.max_action
         given: Any = env.single_action_space
         (width,) = env.single_observation_space.shape or (0,)
         self.single_observation_space = Box(-np.inf, np.inf, (width + self._harmonics,))
@@ -181,7 +182,9 @@ class _NetworkUnits(VectorWrapper):
         return with_harmonics(self.env.reset(**arguments)[0], self._harmonics), {}
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
-        observations, rewards, terminated, truncated, _ = self.env.step(self.unit * actions)
+        # As SB3 does, and as the trained policy will.
+        played = np.clip(self.unit * actions, -self._max_action, self._max_action)
+        observations, rewards, terminated, truncated, _ = self.env.step(played)
         return with_harmonics(observations, self._harmonics), rewards, terminated, truncated, {}
 
 

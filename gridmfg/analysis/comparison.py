@@ -178,7 +178,7 @@ def comparison_of(
             f"a policy with the weight {rarest:.1g} may be missing from the sample of {rows:,} "
             "agents, so the distances may be too small: raise agents",
         )
-    players = Players(game, equilibrium, np.zeros(crowds.actions.shape[1]), max_action=np.inf)
+    players = Players(game, equilibrium, np.zeros(crowds.actions.shape[1]))
     exact_actions = np.array([players.act(seen.copy()) for seen in crowds.observations])
     distance, stderr = (
         dict(zip(game.state_names, read_only(each.T), strict=True)) for each in crowds[:2]

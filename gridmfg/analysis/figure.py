@@ -54,8 +54,7 @@ def _title(found: Any, policy_name: str) -> str:
     name = type(found.game).__name__
     if task and (found.game.variant or found.game == registry.game(task)):
         name = registry.titled(task, found.game)
-    size = f"{'at most ' * (found.score.exploitability.bound == 'upper')}{gap:.2g}"
-    measured = "" if np.isnan(gap) else f", whose exploitability is {size} of doing nothing's"
+    measured = "" if np.isnan(gap) else f", whose exploitability is {gap:.2g} of doing nothing's"
     return f"{name}: the equilibrium beside {policy_name}{measured}"
 
 
@@ -94,7 +93,7 @@ def _draw_losses(axes: Axes, found: Any) -> None:
         elif np.abs(parts).sum() >= 2 * gap.value:  # The parts are mostly a grid's own error.
             notes.append(f"The {name} is too small to split")
         else:
-            label = f"{name}: {'≤ ' * (gap.bound == 'upper')}{gap.value:.2g} in all"
+            label = f"{name}: {gap.value:.2g} in all"
             axes.plot(_times(found), 100 * parts / gap.value, color=colour, label=label)
     axes.text(0.5, 0.5, "\n".join(notes), ha="center", transform=axes.transAxes)
     axes.axhline(0, color="0.5", linewidth=0.5)

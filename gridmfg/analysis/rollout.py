@@ -24,7 +24,7 @@ class Episode:
 
     Attributes:
         observations: (steps, rows, d) float32, on which each step's actions were chosen.
-        actions: (steps, rows, k), clipped at `max_action`.
+        actions: (steps, rows, k), as the game took them.
         rewards: (steps, rows). The last includes the final cost.
         prices: (steps, markets), or (steps, markets, buses) on a grid.
         final_observations: (rows, d), after the last step.

@@ -53,7 +53,7 @@ def remarks_on_discounting(game: AnyGame, population: Mixture) -> tuple[str, ...
 def _with_rescaling(policy: PurePolicy, game: AnyGame) -> PurePolicy:
     """A model from a file has lost `rescale`. But only that wrapper on this game has its spaces."""
     pipeline = pipeline_of(policy)
-    if pipeline is None or pipeline.expects is None or pipeline.expects.matches(_spaces_of(game)):
+    if pipeline is None or pipeline.expects is None or pipeline.expects == _spaces_of(game):
         return policy
     if pipeline.expects != (scales := scales_of(game)).spaces:
         return policy
@@ -80,10 +80,10 @@ def _doubts_about_predict(policy: PurePolicy, game: AnyGame) -> list[str]:
 def _doubts_about(spaces: Spaces, game: AnyGame) -> list[str]:
     """An agent that comes without its environment shows only the spaces that it trained on."""
     spaces.check_not_wrapped(_spaces_of(game))
-    if spaces.matches(_spaces_of(game)):
+    if spaces == _spaces_of(game):
         return []
     same_rules = map(registry.game, registry.tasks_with_rules_of(game))
-    if any(spaces.matches(_spaces_of(task)) for task in same_rules):
+    if any(spaces == _spaces_of(task) for task in same_rules):
         return []
     return [
         "the agent's spaces are not this game's, so it trained on other parameters, or through a "

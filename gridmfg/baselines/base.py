@@ -18,7 +18,7 @@ RANDOM_POLICY_RUNS = 16
 TARGET_ERROR = 0.05
 """A sample grows, up to a limit, until a gap's standard error is below this share of it."""
 BOUND_MARGIN = 4.0
-"""`max_action` matters if it is within this many standard deviations of the mean action."""
+"""All but a negligible share of actions are within this many standard deviations of the mean."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,8 +65,6 @@ class Measurement(NamedTuple):
     Attributes:
         exploitability, regret, social_gap: Not cut off at 0, so that `score` sees a policy that
             beats the best response. The last is None where the planner's optimum is not known.
-        clipping_losses: For each of the three, about what its best response or optimum would lose
-            if it were clipped at `max_action`.
     """
 
     exploitability: Estimate
@@ -76,7 +74,6 @@ class Measurement(NamedTuple):
     price: Array
     price_error: float
     caveats: tuple[str, ...] = ()
-    clipping_losses: tuple[float, ...] = (0.0, 0.0, 0.0)
 
 
 class Figures(NamedTuple):
@@ -225,10 +222,6 @@ class Baseline(ABC):
     def caveat(self) -> str | None:
         """What a user must be told of the solution's accuracy."""
         return None
-
-    def largest_action(self, solution: Solution) -> float:
-        """To compare with `max_action`."""
-        return solution.largest_action
 
     def usual_policy(self) -> Policy | None:
         """What a crowd plays by default, if that is not to come from `solve`."""

@@ -87,7 +87,7 @@ def _episode(game: AnyGame, policy: PurePolicy) -> tuple[list[_Call], Array]:
         calls.append(_Call(simulation.observe(), memory))
         output, memory = _outputs(game, policy, calls[-1], rows, COPIES)
         outputs.append(output)
-        simulation.step(np.clip(output[0, :, :-1], -game.max_action, game.max_action), rng)
+        simulation.step(output[0, :, :-1].copy(), rng)
     return calls, np.array(outputs)
 
 
@@ -95,7 +95,7 @@ def _outputs(
     game: AnyGame, policy: PurePolicy, call: _Call, rows: Array, copies: int
 ) -> tuple[Array, Array | None]:
     """The actions and the next memory's mean (copies, rows, k + 1); and the first copy's memory."""
-    player, repeated = Player(policy, 1e30, len(game.action_names)), np.tile(rows, copies)
+    player, repeated = Player(game, policy), np.tile(rows, copies)
     player.memory = call.memory
     player.continue_with(repeated)
     output = np.zeros((len(repeated), player.actions + 1))

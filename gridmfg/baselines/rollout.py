@@ -27,11 +27,10 @@ class Played(NamedTuple):
 class Rollout:
     """It keeps each policy's memory. Its caller keeps the nodes, and chooses the common noise."""
 
-    def __init__(self, game: Any, population: Mixture, max_action: float) -> None:
+    def __init__(self, game: Any, population: Mixture) -> None:
         self.game, self.rules, self.shares = game, pure_step(game), population.weights
-        count = len(game.action_names)
-        self._axis = axis_of_actions(count)
-        self.players = [Player(policy, max_action, count) for policy in population.policies]
+        self._axis = axis_of_actions(len(game.action_names))
+        self.players = [Player(game, policy) for policy in population.policies]
         self._no_noise = {name: draw.usual for name, draw in self.rules.at_step.own.items()}
 
     def step(

@@ -11,7 +11,6 @@ from gridmfg.baselines.admission import admitted, remarks_on_discounting
 from gridmfg.baselines.base import Baseline, Estimate, Measurement
 from gridmfg.baselines.overflow import check_finite, naming_overflow
 from gridmfg.baselines.plausibility import (
-    NEGLIGIBLE,
     doubts_about_best_response,
     doubts_about_uniqueness,
 )
@@ -23,7 +22,6 @@ from gridmfg.baselines.solving import (
     baseline_of,
     caveats_of,
     digest_of_rules,
-    doubts_about_clipping,
     players_model_of,
     players_solution,
     solution_of,
@@ -38,12 +36,10 @@ from gridmfg.support import metering
 from gridmfg.support.arrays import Array, read_only
 from gridmfg.support.cells import SCORE_HEADER, html_table, score_rows
 
-SCORER_VERSION = 2
+SCORER_VERSION = 3
 """It rises when a seed comes to give other samples, which `verify` must then allow for."""
 ROUNDING = 1e-13
 """A gap below this share of the cost is the rounding of float32 observations."""
-CLIPPING_MATTERS = 1e-3
-"""A gap is marked as a bound if clipping the best response would change it by this share."""
 
 
 @dataclass(frozen=True)
@@ -54,14 +50,13 @@ class Gap:
         value: In the game's unit of cost.
         stderr: The sampling error of `value`; 0 if nothing was sampled.
         normalized: `value` over the idle policy's; NaN if doing nothing is already optimal.
-        bound: "upper" if the best response leaves `max_action`, so that an agent who keeps to it
-            could gain less than `value`. "lower" if a deviation was only searched for. Else None.
+        bound: "lower" if a deviation was only searched for, and otherwise None.
     """
 
     value: float
     stderr: float
     normalized: float
-    bound: Literal["upper", "lower"] | None = None
+    bound: Literal["lower"] | None = None
 
     def __eq__(self, other: object) -> bool:
         # Since Python 3.13 a dataclass that holds NaN equals no other, though it is the same NaN.
@@ -164,6 +159,8 @@ def quiet_score(game: AnyGame, policy: AnyPolicy, seed: int) -> Score:
 
 def _score_of_players(game: AnyGame, profile: Profile, seed: int) -> Score:
     players, model, caveats = len(profile.plays), players_model_of(game), profile.caveats
+    if model is not None:
+        players_solution(game, players, "nash")  # It refuses a `max_action` that is too small.
     with naming_overflow(game):
         measurer = Measurer(game, model, profile, seed)
         gaps, regret, market = measurer.exploitability(), measurer.regret(), measurer.market()
@@ -172,23 +169,17 @@ def _score_of_players(game: AnyGame, profile: Profile, seed: int) -> Score:
         if not all(isinstance(x, Idle) for each in profile.members for x in each.policies):
             digest = digest_of_rules(game)
             unit, unit_of_regret, idle_cost = _idle_players(game, model, players, digest)
-    if model is not None:
-        caveats += doubts_about_clipping(
-            game, players_solution(game, players, "nash").largest_action
-        )
     caveats += gaps.caveats
     floor = ROUNDING * abs(idle_cost)
 
-    def gap(estimate: Estimate, clipping_loss: float) -> Gap:
-        found = _gap(estimate, unit, clipping_loss, floor)
-        return found if gaps.clipping_losses is not None else replace(found, bound="lower")
+    def gap(estimate: Estimate) -> Gap:
+        return replace(_gap(estimate, unit, floor), bound=None if gaps.are_exact else "lower")
 
-    losses = np.array(gaps.clipping_losses or [0.0] * len(gaps.gaps))
-    by_kind = np.array([gap(*each) for each in zip(gaps.gaps, losses, strict=True)])
+    by_kind = np.array(list(map(gap, gaps.gaps)))
     return Score(
-        gap(gaps.mean, losses[gaps.kinds].mean()),
-        _gap(regret, unit_of_regret, 0.0, floor),
-        _gap(None, None, 0.0, floor),
+        gap(gaps.mean),
+        _gap(regret, unit_of_regret, floor),
+        _gap(None, None, floor),
         *market.cost,
         market.price_error,
         read_only(market.price),
@@ -216,7 +207,7 @@ def rough_score(game: AnyGame, policy: AnyPolicy) -> Score:
 def _normalised(found: Measurement, unit: Measurement) -> Score:
     check_finite(*(figure for figure in (*found[:6], *unit[:6]) if figure is not None))
     floor = ROUNDING * abs(unit.cost.value)
-    gaps = zip(found[:3], unit[:3], found.clipping_losses, strict=True)
+    gaps = zip(found[:3], unit[:3], strict=True)
     exploitability, regret, social_gap = (_gap(*each, floor) for each in gaps)
     return Score(
         exploitability, regret, social_gap, *found.cost, found.price_error, read_only(found.price)
@@ -229,10 +220,9 @@ def idle_measurement(baseline: Baseline, roughly: bool) -> Measurement:
     return baseline.measure_roughly(idling) if roughly else baseline.measure(idling, seed=0)
 
 
-def _gap(gap: Estimate | None, unit: Estimate | None, clipping_loss: float, floor: float) -> Gap:
+def _gap(gap: Estimate | None, unit: Estimate | None, floor: float) -> Gap:
     if gap is None or unit is None:
         return Gap(math.nan, math.nan, math.nan)
     value = max(gap.value, 0.0)
-    is_bound = clipping_loss > max(CLIPPING_MATTERS * value, NEGLIGIBLE * unit.value, floor)
     normalized = value / unit.value if unit.value > floor else math.nan
-    return Gap(value, gap.stderr, normalized, "upper" if is_bound else None)
+    return Gap(value, gap.stderr, normalized)

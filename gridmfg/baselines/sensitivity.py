@@ -91,8 +91,8 @@ def _play_twice(
 
 def _nudged(policy: PurePolicy) -> PurePolicy:
     def moved(actions: Any) -> Array:
-        values = np.asarray(actions, np.float64)
-        return np.asarray(values * (1 + NUDGE * np.sign(values)))
+        values = np.asanyarray(actions, np.float64)
+        return np.asanyarray(values * (1 + NUDGE * np.sign(values)))
 
     if not isinstance(policy, Recurrent):
         return lambda seen: moved(policy(seen))

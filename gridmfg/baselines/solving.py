@@ -46,7 +46,6 @@ def solve(game: AnyGame | str, concept: str = "nash", players: int | None = None
             "N players' equilibrium depends on the means of their states, which this game does not "
             "show them: make it with public_means=True"
         )
-    warn_of(doubts_about_clipping(game, found.largest_action))
     return found
 
 
@@ -62,7 +61,7 @@ def players_solution(game: AnyGame, players: int, concept: str) -> Solution:
             "EVCharging-v0, DSM-v0 and DSMPricing-v0 have. score with players still gives a bound"
         )
     with naming_overflow(game):
-        return equilibrium.solution(model, players, concept)
+        return _within_the_box(game, equilibrium.solution(model, players, concept))
 
 
 def checked_solution(game: AnyGame, concept: str) -> Solution:
@@ -76,7 +75,7 @@ def checked_solution(game: AnyGame, concept: str) -> Solution:
 def best_response(game: AnyGame | str, policy: AnyPolicy) -> Policy:
     """What one agent does best to play when all others play `policy`.
 
-    Like the gaps, it ignores `max_action`, and never sees the future.
+    It never sees the future. In a built-in game it may pass `max_action`.
 
     Args:
         game: A game or an id.
@@ -121,26 +120,22 @@ def solution_of(game: AnyGame, concept: str) -> Solution:
         check_finite(
             found.cost, found.social_cost, found.price, found.mean_action, found.action_std
         )
-    return found
+    return _within_the_box(game, found)
 
 
 def caveats_of(game: AnyGame, solution: Solution) -> tuple[str, ...]:
     """Why the solution, and any gap that is measured from it, may not be the game's."""
-    baseline = baseline_of(game)
-    with naming_overflow(game):
-        size = baseline.largest_action(solution)
-    return (*filter(None, [baseline.caveat()]), *doubts_about_clipping(game, size))
+    return tuple(filter(None, [baseline_of(game).caveat()]))
 
 
-def doubts_about_clipping(game: AnyGame, size: float) -> tuple[str, ...]:
-    """`size` is that of the exact actions."""
-    if size <= game.max_action:
-        return ()
-    return (
-        f"the exact actions reach {size:.3g}, but environments clip them at "
-        f"max_action={game.max_action:g}, so the solution and the gaps are those of the game "
-        "without that bound: raise max_action",
-    )
+def _within_the_box(game: AnyGame, solution: Solution) -> Solution:
+    """A learner keeps to the action space, so that must hold the answer."""
+    if solution.largest_action > game.max_action:
+        raise InputError(
+            f"the exact actions reach {solution.largest_action:.3g}, so a learner that keeps to "
+            f"max_action={game.max_action:g} cannot play them: raise max_action"
+        )
+    return solution
 
 
 def warn_of(caveats: tuple[str, ...], stacklevel: int = 3) -> None:

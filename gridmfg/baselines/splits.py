@@ -134,9 +134,7 @@ class SplitBaseline(Baseline):
             self.market(row).measure(self.in_market(row, population), seed=0)
             for row in tracked(rows.tolist(), f"scoring on the {self.game.split} {self.noun}s")
         ]
-        exploitability, regret, social_gap, cost, prices, errors, _, losses = zip(
-            *found, strict=True
-        )
+        exploitability, regret, social_gap, cost, prices, errors, _ = zip(*found, strict=True)
         return Measurement(
             _mean(exploitability),
             _mean(regret),
@@ -144,7 +142,6 @@ class SplitBaseline(Baseline):
             _mean(cost),
             np.mean(prices, axis=0),
             float(np.sqrt(np.mean(np.square(errors)))),
-            clipping_losses=tuple(np.mean(losses, axis=0).tolist()),
         )
 
 

@@ -37,12 +37,5 @@ def print_table(
 
 def print_score(title: str, score: Any) -> None:
     print_table(title, SCORE_HEADER, score_rows(score))
-    explain_bounds([score.exploitability, score.regret, score.social_gap])
-
-
-def explain_bounds(gaps: Iterable[Any]) -> None:
-    bounds = {gap.bound for gap in gaps}
-    if "lower" in bounds:
+    if score.exploitability.bound == "lower":
         say(">= marks a lower bound: the best deviation that a search found.")
-    if "upper" in bounds:
-        say("<= marks an upper bound: the best response to that policy leaves max_action.")

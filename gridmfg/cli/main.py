@@ -46,7 +46,7 @@ def gridmfg(
 
 
 def main(arguments: list[str] | None = None) -> NoReturn:
-    if isinstance(sys.stdout, io.TextIOWrapper):  # A pipe may have a code page without "†" or "€".
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A pipe may have a code page without "≤" or "€".
         sys.stdout.reconfigure(errors="replace")
     try:
         with warnings.catch_warnings():

@@ -15,7 +15,7 @@ from gridmfg.analysis.comparison import comparison_of
 from gridmfg.baselines.reference import RULES, rule_for
 from gridmfg.baselines.scoring import score
 from gridmfg.baselines.solving import solve
-from gridmfg.cli.display import explain_bounds, print_table, say
+from gridmfg.cli.display import print_table, say
 from gridmfg.errors import InputError
 from gridmfg.games.registry import titled
 from gridmfg.leaderboard.figures import draw_runs
@@ -77,7 +77,6 @@ def _run_trial(jobs: Sequence[Job], folder: Path, figure: Path, tensorboard: boo
     title = titled(first.task, first.game)
     title += f", on {first.game.held_out[0]}" if first.game.held_out else ""
     print_table(title, ("policy", gap_name, "normalised", "price error", "cost", "time"), rows)
-    explain_bounds(getattr(scored, gap) for _, scored, _ in policies if scored is not None)
     if first.game.held_out:
         by_split = (
             [

@@ -18,6 +18,7 @@ from gridmfg.games.base import AnyGame
 from gridmfg.games.demand import READING_KEYS
 from gridmfg.games.simulation import Outcome, Simulation
 from gridmfg.policies import AnyPolicy, checked_actions
+from gridmfg.policies.actions import limit_on
 from gridmfg.support import metering
 from gridmfg.support.arrays import Array
 
@@ -105,8 +106,8 @@ class Episodes:
 
     def checked(self, actions: object, rows: tuple[int, ...], name: str = "the action") -> Array:
         """`rows` is the shape before the axis of actions, and so () for one agent."""
-        shape = rows + self._axis
-        return checked_actions(actions, shape, self.simulation.game.max_action, name)
+        limit = limit_on(self.simulation.game, actions)
+        return checked_actions(actions, rows + self._axis, limit, name)
 
     def step(self, actions: Array, rng: np.random.Generator) -> tuple[Array, Outcome]:
         """The next observations and the outcome of `checked` actions."""

@@ -15,7 +15,7 @@ from gridmfg.games import spaces
 from gridmfg.games.from_step import GameFromStep
 from gridmfg.games.pure import PureStep, State
 from gridmfg.games.randomness import Draw
-from gridmfg.policies.actions import axis_of_actions
+from gridmfg.policies.actions import Boxed, as_taken, axis_of_actions, limit_on
 from gridmfg.support import metering
 
 Info = dict[str, Array]
@@ -77,6 +77,8 @@ class JaxEnv:
         """
         metering.count(metering.UNCOUNTED)
         metering.count(metering.GIVEN_MODEL, self._was_differentiated)  # JAX traces it only once.
+        if isinstance(actions, Boxed):  # Compiled code would not see the mark.
+            actions = jnp.asarray(as_taken(self.game, actions))
         outcome: Step = self._compiled_step(key, state, actions, params)
         return outcome
 
@@ -118,8 +120,8 @@ class JaxEnv:
         told["clearing_failed"] = ~jnp.isfinite(told["price"])
         info = {name: jnp.broadcast_to(x, (1, self.agents))[0] for name, x in told.items()}
         info["final_observation"] = rules.observe(later)
-        # A rule may ignore an action, as of a car that is away. A NaN must show even then.
-        rewards = jnp.where(jnp.isnan(actions).any(axis=1), jnp.nan, rewards[0])
+        # A rule may ignore an action, as of a car that is away. A bad one must show even then.
+        rewards = jnp.where(jnp.isfinite(actions).all(axis=1), rewards[0], jnp.nan)
         return rules.observe(state), state, rewards, info["terminated"], info["truncated"], info
 
     def _rules(self) -> PureStep:
@@ -149,9 +151,9 @@ class JaxEnv:
                 f"the actions must be real numbers of shape {shape}, "
                 f"not {actions.dtype} of shape {actions.shape}"
             )
-        watched, bound = jax.custom_jvp(lambda values: values), self.game.max_action
+        watched, limit = jax.custom_jvp(lambda values: values), limit_on(self.game, actions)
         watched.defjvp(self._differentiated)
-        return jnp.clip(watched(actions.astype(float)), -bound, bound)
+        return jnp.clip(watched(actions.astype(float)), -limit, limit)
 
     def _differentiated(self, actions: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
         """JAX calls this when it traces a gradient. A learner then has the given model."""

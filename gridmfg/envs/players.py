@@ -1,5 +1,6 @@
 """PettingZoo environments: the game with N players, who each move the price a little."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from gridmfg.games.base import AnyGame
 from gridmfg.games.registry import as_game
 from gridmfg.games.simulation import Simulation
 from gridmfg.games.spaces import action_space, observation_space
+from gridmfg.policies.actions import Boxed
 from gridmfg.support.arrays import Array
 from gridmfg.support.limits import check_limit
 
@@ -108,11 +110,11 @@ class PlayersEnv(OfOneGame, ParallelEnv[str, Array, Any]):
             stranger = next(agent for agent in actions if agent not in self.action_spaces)
             raise InputError(f"there is an action for {stranger!r}, who is not a player")
         rows = [actions[agent] for agent in self.agents]
-        try:
-            return self._episodes.checked(rows, (len(rows),))
-        except InputError:
-            # Slower, but it names the player.
-            return np.array([self.checked(agent, actions[agent]) for agent in self.agents])
+        if Boxed not in map(type, rows):
+            with suppress(InputError):
+                return self._episodes.checked(rows, (len(rows),))
+        # Slower, but it takes each player by itself, and so names the one at fault.
+        return np.array([self.checked(agent, actions[agent]) for agent in self.agents])
 
 
 class TurnsEnv(parallel_to_aec_wrapper[str, Array, Array]):

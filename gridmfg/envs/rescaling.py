@@ -99,5 +99,5 @@ def _scales_for(env: Any) -> Scales:
 
 
 def _in_game_units(scales: Scales, actions: Any, *rows: int) -> Array:
-    """An action beyond 1 is left for the game to clip, at its own `max_action`."""
-    return scales.action.of(checked_actions(actions, (*rows, len(scales.action.slope)), 1e20))
+    """An action beyond 1 is passed on, as one beyond `max_action` would be."""
+    return scales.action.of(checked_actions(actions, (*rows, len(scales.action.slope)), np.inf))

@@ -73,6 +73,7 @@ class Game(Parameterised, ABC, Generic[AgentsT, MarketT, ClearingT]):
     """As `module:name`, for a game that is registered without one."""
 
     max_action: float
+    """The action space is the box from minus this to this."""
     action_names: tuple[str, ...] = ("action",)
     """With several, actions are (markets, agents, k), and every `mean_action` gains that axis."""
     info_keys: tuple[str, ...] = ("price",)
@@ -109,6 +110,11 @@ class Game(Parameterised, ABC, Generic[AgentsT, MarketT, ClearingT]):
     @cached_property
     def action_scale(self) -> float | Sequence[float]:
         """A round number that covers the equilibrium's actions, or one for each action."""
+        return self.max_action
+
+    @property
+    def _action_limit(self) -> float:
+        """The size at which actions are cut. A baseline's best response must keep to it too."""
         return self.max_action
 
     @cached_property

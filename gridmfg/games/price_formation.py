@@ -61,7 +61,6 @@ class PriceFormation(StorageGame):
         diffusion: Noise adds a variance of `2 * diffusion` a day to each charge.
         initial_charge: The ends of the uniform distribution of first charges.
         bounded: Rates are clipped so that charge stays in [0, 1].
-        max_action: Bids are clipped at this size.
         public_means: Agents also observe `mean_charge`, which a few players need.
     """
 

@@ -43,7 +43,7 @@ class StorageGame(GameFromStep[Array, Array, Auction]):
     """
 
     public_means: bool = False
-    _later_parameters = ("public_means",)
+    _action_limit, _later_parameters = np.inf, ("public_means",)
     info_keys: tuple[str, ...] = "price", "rate"
 
     @property

@@ -7,15 +7,14 @@ from gridmfg.leaderboard.standings import Board, Entry
 from gridmfg.leaderboard.statistics import FLOOR
 
 
-def gap_text(gap: float | None, bound: str | None) -> str:
+def gap_text(gap: float | None) -> str:
     if gap is None:
         return "–"
-    text = f"≤{FLOOR:.0e}" if gap <= FLOOR * 1.001 else f"{gap:.1e}"
-    return text + "†" if bound == "upper" else text
+    return f"≤{FLOOR:.0e}" if gap <= FLOOR * 1.001 else f"{gap:.1e}"
 
 
 def median_text(entry: Entry, task: str) -> str:
-    return gap_text(entry.median(task), entry.bound(task))
+    return gap_text(entry.median(task))
 
 
 def words(task: str) -> list[str]:

@@ -20,8 +20,8 @@ from gridmfg.support.progress import tracked
 class RankedRun(NamedTuple):
     """All that a leaderboard needs of a run.
 
-    `gap` is the track's, normalised, and `bound` is its `Gap.bound`. It is None for a run with a
-    `fault`, which leaves its entry without a rank. `curve` holds (iteration, gap, steps).
+    `gap` is the track's, normalised. It is None for a run with a `fault`, which leaves its entry
+    without a rank. `curve` holds (iteration, gap, steps).
     """
 
     folder: str
@@ -34,7 +34,6 @@ class RankedRun(NamedTuple):
     curve: Sequence[Sequence[float]] = ()
     price: Sequence[float] = ()
     exact_price: Sequence[float] = ()
-    bound: str | None = None
     variant: int | None = None
 
 
@@ -121,7 +120,7 @@ def _outcome(run: Run, shown: str, verdict: Verdict | None) -> RankedRun:
     gap = getattr(score, TRACKS[result.track])
     points = [(x.iteration, x.gap, x.steps) for x in run.curve]
     prices = score.price, score.exact_price
-    return RankedRun(*which, gap.normalized, "", points, *prices, gap.bound, result.variant)
+    return RankedRun(*which, gap.normalized, "", points, *prices, result.variant)
 
 
 def fault_of(result: Result) -> str:

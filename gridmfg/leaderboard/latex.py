@@ -18,7 +18,7 @@ COMMANDS = {
     **{mark: "\\" + mark for mark in "#$%&_{}"},
     **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
     **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "`": r"\textasciigrave{}"},
-    **{'"': r"\texttt{\symbol{34}}", "≤": r"$\le$", "†": r"$^\dagger$", "–": "--"},
+    **{'"': r"\texttt{\symbol{34}}", "≤": r"$\le$", "–": "--"},
 }
 Group = tuple[str, list[list[str]]]
 """A title, which may be empty, and rows of escaped cells."""
@@ -52,21 +52,18 @@ def _headline(board: Board) -> str:
 
 def _tasks(board: Board) -> str:
     def rows(entry: Entry) -> list[list[str]]:
-        gaps = [(entry.gaps(task), entry.bound(task)) for task in board.tasks]
+        gaps = [entry.gaps(task) for task in board.tasks]
         medians = [median_text(entry, task) for task in board.tasks]
-        worst = [gap_text(max(each, default=None), bound) for each, bound in gaps]
+        worst = [gap_text(max(each, default=None)) for each in gaps]
         found = [list(map(escaped, [_marked(entry), *medians]))]
-        if any(len(each) > 1 for each, _ in gaps) and not entry.has_lost_runs:
+        if any(len(each) > 1 for each in gaps) and not entry.has_lost_runs:
             found.append([r"\quad worst seed", *map(escaped, worst)])
         return found
 
     entries = [x for x in board.entries if not x.overall]
     groups = [*board.groups(), ("Not ranked", entries), ("Hand-written", board.rules)]
     header = ["", *(_stacked(words(task), "r") for task in board.tasks)]
-    about = (
-        f"The median over seeds of the normalised {board.gap_name}. A dagger marks a task on which "
-        "some run's gap is an upper bound."
-    )
+    about = f"The median over seeds of the normalised {board.gap_name}."
     cells = [(title, [row for entry in x for row in rows(entry)]) for title, x in groups if x]
     return _tabular(board, about, "l" + "r" * len(board.tasks), header, cells)
 

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 COLUMNS = (
     *("track", "task", "learner", "kind", "seed", "steps", "gap", "variant"),
-    *("board", "bound", "fault", "entry", "official", "parameters", "steps_used", "seconds"),
+    *("board", "fault", "entry", "official", "parameters", "steps_used", "seconds"),
     *("exploitability", "regret", "social_gap", "cost", "price_error", "run"),
 )
 COUNTS = "variant", "steps_used"
@@ -135,8 +135,7 @@ def _figures(result: Result) -> dict[str, Any]:
     if (score := result.score) is None:
         return {}
     gaps = {name: getattr(score, name).normalized for name in TRACKS.values()}
-    bound = getattr(score, TRACKS[result.track]).bound
-    return gaps | {"cost": score.cost, "price_error": score.price_error, "bound": bound}
+    return gaps | {"cost": score.cost, "price_error": score.price_error}
 
 
 def _official_rows() -> Iterator[dict[str, Any]]:

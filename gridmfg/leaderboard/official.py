@@ -1,6 +1,6 @@
 """The summary of the official results, which comes with the package.
 
-Format 1 is JSON lines: a header, and then each entrant, followed by its outcomes.
+Format 2 is JSON lines: a header, and then each entrant, followed by its outcomes.
 """
 
 import hashlib
@@ -14,7 +14,7 @@ from gridmfg.leaderboard.entries import Entrant, RankedRun
 from gridmfg.leaderboard.submissions import About
 from gridmfg.support.files import write_atomically
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SUMMARY = Path(__file__).with_name("official.jsonl")
 MARKS = "steps_unknown", "met_exact_crowd"
 """Of an entrant. Each is written only where it is true."""

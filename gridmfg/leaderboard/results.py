@@ -43,7 +43,6 @@ class StoredGap(BaseModel):
     value: NonNegative | None
     stderr: NonNegative | None
     normalized: Annotated[NonNegative, Field(lt=LARGEST)] | None
-    bound: Literal["upper", "lower"] | None = None
 
 
 class StoredScore(BaseModel):

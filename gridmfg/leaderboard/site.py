@@ -24,7 +24,7 @@ from gridmfg.support.files import csv_text, one_line, save_figure, write_atomica
 COLUMNS = (
     *("track", "learner", "uses_model", "steps", "task", "runs", "gap", "low", "high", "note"),
     *("iqm", "verified", "provisional", "official", "authors", "link"),
-    *("kind", "steps_unknown", "bound", "met_exact_crowd"),
+    *("kind", "steps_unknown", "met_exact_crowd"),
 )
 PAIR_COLUMNS = "board", "learner", "other", "tasks", "probability", "low", "high", "note"
 
@@ -114,14 +114,14 @@ def _rows(standings: Standings) -> Iterator[Sequence[object]]:
             who = board.track, entry.name, entry.uses_model, board.steps
             credit = (", ".join(entry.about.authors), entry.about.link) if entry.about else ("", "")
             status = entry.verified or entry.is_rule, entry.provisional, entry.official
-            marks = *status, *credit, entry.kind, entry.steps_unknown
+            marks = *status, *credit, entry.kind, entry.steps_unknown, entry.met_exact_crowd
             tasks = "all" if board.suite == "core" else f"all-{board.suite}"
             headline = entry.overall or [None] * 3
-            note, met = entry.unranked_because or entry.coverage, entry.met_exact_crowd
-            yield *who, tasks, entry.count, *headline, note, entry.iqm, *marks, None, met
+            note = entry.unranked_because or entry.coverage
+            yield *who, tasks, entry.count, *headline, note, entry.iqm, *marks
             for task in (task for task in board.tasks if task in entry.runs):
                 gaps = entry.gaps(task)
                 spread = len(gaps), entry.median(task), min(gaps), max(gaps)
-                yield *who, board.label(task), *spread, "", "", *marks, entry.bound(task), met
+                yield *who, board.label(task), *spread, "", "", *marks
     for folder, reason in standings.left_out:
         yield [f"{folder}: {reason}" if column == "note" else "" for column in COLUMNS]

@@ -83,10 +83,6 @@ class Entry:
     def gaps(self, task: str) -> list[float]:
         return [run.gap or 0.0 for run in self.runs.get(task, [])]
 
-    def bound(self, task: str) -> str | None:
-        """That of any of its gaps on the task."""
-        return next((run.bound for run in self.runs.get(task, []) if run.bound), None)
-
     def median(self, task: str) -> float | None:
         return float(np.median(self.gaps(task))) if task in self.runs else None
 

@@ -11,7 +11,6 @@ from gridmfg.policies.base import (
     Predictor,
     PurePolicy,
     Recurrent,
-    act,
     idle,
     idle_in,
 )
@@ -42,7 +41,6 @@ __all__ = [
     "Predictor",
     "PurePolicy",
     "Recurrent",
-    "act",
     "as_mixture",
     "checked_actions",
     "idle",

@@ -1,5 +1,7 @@
 """The one place where actions are checked."""
 
+from typing import Any
+
 import numpy as np
 
 from gridmfg.errors import InputError
@@ -7,10 +9,28 @@ from gridmfg.support.arrays import Array
 from gridmfg.support.kernels import kernel
 
 
+class Boxed(np.ndarray[Any, Any]):
+    """Actions that every game cuts at its `max_action`, even one that cuts no others.
+
+    The first file formats hold policies that counted on that cut. A file does not name its game,
+    so the mark travels with the actions to where they are played.
+    """
+
+
+def limit_on(game: Any, actions: object) -> float:
+    """The size at which the game cuts these actions; infinite if it does not."""
+    return float(game.max_action if isinstance(actions, Boxed) else game._action_limit)
+
+
+def as_taken(game: Any, actions: Array) -> Array:
+    """A copy of actions of any shape, cut if the game cuts them."""
+    return checked_actions(actions, actions.shape, limit_on(game, actions))
+
+
 def checked_actions(
-    actions: object, shape: tuple[int, ...], max_action: float, name: str = "the action"
+    actions: object, shape: tuple[int, ...], limit: float, name: str = "the action"
 ) -> Array:
-    """A float64 copy of `actions`, clipped at `max_action`. NaN or another shape raises."""
+    """A float64 copy of `actions`, cut at `limit`. What is then not finite raises."""
     try:
         array = np.asarray(actions)
     except (TypeError, ValueError) as error:
@@ -21,10 +41,12 @@ def checked_actions(
         raise InputError(f"{name} has shape {array.shape}, but must have shape {shape}")
     if array.dtype.char not in "fd" or not array.dtype.isnative:
         array = array.astype(np.float64)
+
     clipped = np.empty(shape)
-    if _clip(array, max_action, clipped):
-        row = np.argwhere(np.isnan(array))[0, 0]
-        raise InputError(f"{name} is NaN" + (f" in row {row}" if shape[:-1] > (1,) else ""))
+    if not _clip(array, limit, clipped):
+        at = tuple(np.argwhere(np.isnan(array) | np.isinf(clipped))[0])
+        place = f" in row {at[0]}" if shape[:-1] > (1,) else ""
+        raise InputError(f"{name} is {'NaN' if np.isnan(array[at]) else 'infinite'}{place}")
     return clipped
 
 
@@ -35,10 +57,10 @@ def axis_of_actions(count: int) -> tuple[int, ...]:
 
 @kernel
 def _clip(actions: Array, bound: float, clipped: Array) -> bool:
-    """Returns whether any is NaN."""
-    given, out, nan = actions.ravel(), clipped.ravel(), False
+    """Returns whether all are finite then."""
+    given, out, are_finite = actions.ravel(), clipped.ravel(), True
     for row in range(len(given)):
         action = float(given[row])
-        nan |= action != action
         out[row] = min(max(action, -bound), bound)
-    return nan
+        are_finite &= (action == action) & (abs(out[row]) < np.inf)
+    return are_finite

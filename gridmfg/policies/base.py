@@ -7,7 +7,7 @@ from typing import Any, Protocol, TypeAlias
 import numpy as np
 
 from gridmfg.errors import InputError, whole_number
-from gridmfg.policies.actions import axis_of_actions, checked_actions
+from gridmfg.policies.actions import Boxed, axis_of_actions, checked_actions, limit_on
 from gridmfg.support.arrays import Array
 
 Policy: TypeAlias = Callable[[Array], Any]
@@ -82,6 +82,21 @@ def idle_in(game: Any) -> Idle:
     return idle if len(game.action_names) == 1 else Idle(len(game.action_names))
 
 
+@dataclass(frozen=True)
+class Clipped:
+    """A policy that can be stored, cut at `limit`. If that is 0, its actions are `Boxed`."""
+
+    policy: Any
+    limit: float = 0.0
+
+    def __call__(self, observations: Array, /) -> Array:
+        actions = np.asarray(self.policy(observations))
+        return np.clip(actions, -self.limit, self.limit) if self.limit else actions.view(Boxed)
+
+    def arrays(self) -> dict[str, Array]:
+        return dict(self.policy.arrays())
+
+
 def memory_size(policy: PurePolicy) -> int:
     return policy.size if isinstance(policy, Recurrent) else 0
 
@@ -94,16 +109,12 @@ def owner_of(policy: PurePolicy) -> object:
 class Player:
     """Agents who play a policy through one episode. Row `i` is the same agent at every step."""
 
-    def __init__(self, policy: PurePolicy, max_action: float, actions: int = 1) -> None:
-        self.policy, self.max_action, self.actions = policy, max_action, actions
+    def __init__(self, game: Any, policy: PurePolicy) -> None:
+        self.game, self.policy, self.actions = game, policy, len(game.action_names)
         self.memory: Array | None = None
 
-    @classmethod
-    def of(cls, game: Any, policy: PurePolicy) -> "Player":
-        return cls(policy, game.max_action, len(game.action_names))
-
     def act(self, observations: Array) -> Array:
-        """The checked and clipped actions, (n,) or (n, k), on this step's observations (n, d)."""
+        """The actions (n,) or (n, k) as the game takes them, on this step's observations (n, d)."""
         policy, rows = self.policy, len(observations)
         if isinstance(policy, Recurrent):
             if self.memory is None:
@@ -111,13 +122,13 @@ class Player:
             actions, self.memory = checked_step(policy.step, observations, self.memory)
         else:
             actions = policy(observations)
-        shape = rows, self.actions
-        checked = checked_actions(actions, shape, self.max_action, "the policy's output")
+        shape, limit = (rows, self.actions), limit_on(self.game, actions)
+        checked = checked_actions(actions, shape, limit, "the policy's output")
         return checked.reshape(rows, *axis_of_actions(self.actions))
 
     def copy(self) -> "Player":
         """It goes on from the same memory, and leaves this one alone."""
-        other = Player(self.policy, self.max_action, self.actions)
+        other = Player(self.game, self.policy)
         other.memory = None if self.memory is None else self.memory.copy()
         return other
 
@@ -125,11 +136,6 @@ class Player:
         """From now on these rows play. An agent who is named twice becomes two with one past."""
         if self.memory is not None:
             self.memory = self.memory[rows]
-
-
-def act(policy: Policy, observations: Array, max_action: float) -> Array:
-    """The checked and clipped actions (n,) of a policy without memory."""
-    return Player(policy, max_action).act(observations)
 
 
 def checked_step(step: Callable[..., Any], observations: Array, memory: Array) -> tuple[Any, Array]:

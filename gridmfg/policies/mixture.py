@@ -98,12 +98,9 @@ class Players:
     `places` (n,) are in [0, 1). An agent plays the policy in whose share of that range it lies.
     """
 
-    def __init__(
-        self, game: Any, population: Mixture, places: Array, max_action: float | None = None
-    ) -> None:
+    def __init__(self, game: Any, population: Mixture, places: Array) -> None:
         drawn = np.searchsorted(np.cumsum(population.weights)[:-1], places)
-        limits = max_action or game.max_action, len(game.action_names)
-        self._players = [Player(population.policies[at], *limits) for at in np.unique(drawn)]
+        self._players = [Player(game, population.policies[at]) for at in np.unique(drawn)]
         self._rows = [np.flatnonzero(drawn == at) for at in np.unique(drawn)]
         self._order = np.argsort(np.concatenate(self._rows))
 

@@ -1,7 +1,8 @@
 """Policies as ONNX graphs, which carry weights and operators but no code.
 
-In version 1 a graph maps observations (n, d) to actions (n, 1). In version 2 it has memory: a
-second input and a second output, both (n, size). A graph that states no version is of these two.
+A graph maps observations (n, d) to actions (n, k). One with memory has a second input and a second
+output, both (n, size). The actions of version 3 are played as they are. Those of versions 1 and 2,
+and of a graph that states no version, are cut at a game's `max_action`.
 """
 
 import io
@@ -14,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from gridmfg.errors import InputError, missing_extra
+from gridmfg.policies.actions import Boxed
 from gridmfg.policies.base import PurePolicy, Recurrent, owner_of
 from gridmfg.policies.pipeline import CodeAgent, Pipeline, pipeline_of
 from gridmfg.policies.stages import Function
@@ -21,7 +23,7 @@ from gridmfg.support.arrays import Array
 from gridmfg.support.limits import check_limit
 
 VERSION_KEY = "gridmfg_format_version"
-VERSIONS = "1", "2"
+VERSIONS = "1", "2", "3"
 _UNBOUNDED_OPERATORS = {"Loop", "Scan"}
 
 
@@ -40,7 +42,9 @@ class OnnxPolicy:
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads, options.log_severity_level = 1, 4
         try:
-            _check(onnx.load_from_string(raw))
+            model = onnx.load_from_string(raw)
+            self._is_clipped = _version_of(model) < 3
+            _check_self_contained(model)
             self._session = onnxruntime.InferenceSession(raw, options, ["CPUExecutionProvider"])
             self._inputs = self._session.get_inputs()
             self.size = self._memory_size()
@@ -82,22 +86,22 @@ class OnnxPolicy:
             for each, array in zip(self._inputs, arrays, strict=True)
         }
         try:
-            return self._session.run(None, feed)
+            actions, *others = self._session.run(None, feed)
         except Exception as error:
             raise InputError(
                 f"the ONNX policy takes shape {tuple(self._inputs[0].shape)}, "
                 f"and fails on observations of shape {np.shape(arrays[0])} ({error})"
             ) from None
+        return np.asarray(actions).view(Boxed) if self._is_clipped else actions, *others
 
 
-def _check(model: Any) -> None:
-    for entry in model.metadata_props:
-        if entry.key == VERSION_KEY and entry.value not in VERSIONS:
-            raise InputError(
-                f"it has format version {entry.value:.20}, "
-                f"and this gridmfg reads up to {VERSIONS[-1]}"
-            )
-    _check_self_contained(model)
+def _version_of(model: Any) -> int:
+    stated = {entry.key: entry.value for entry in model.metadata_props}.get(VERSION_KEY, "1")
+    if stated not in VERSIONS:
+        raise InputError(
+            f"it has format version {stated:.20}, and this gridmfg reads up to {VERSIONS[-1]}"
+        )
+    return int(stated)
 
 
 def _check_self_contained(message: Any) -> None:
@@ -134,7 +138,7 @@ def graph_of(policy: PurePolicy, example: Array) -> OnnxPolicy:
     except ModuleNotFoundError as error:
         raise missing_extra("export to ONNX", "onnx") from error
     model = onnx.load_from_string(_traced(pipeline, example))
-    onnx.helper.set_model_props(model, {VERSION_KEY: "2" if pipeline.size else "1"})
+    onnx.helper.set_model_props(model, {VERSION_KEY: VERSIONS[-1]})
     try:
         return OnnxPolicy(model.SerializeToString())
     except InputError as error:

@@ -90,4 +90,4 @@ class CodeAgent(Stage):
             actions, memory = checked_step(self.function, values, memory)
         else:
             actions = self.function(values)
-        return np.asarray(actions), memory
+        return np.asanyarray(actions), memory

@@ -1,7 +1,9 @@
 """Policies on disk, as a NumPy archive of plain arrays: loading one runs no code.
 
-Format 1 holds `format_version`, `kinds` (a name for each member of a mixture), `weights`, `mixture`
-(whether it is one), and each member's arrays as `<index>.<name>`.
+Format 2 holds `format_version`, `kinds` (a name for each member of a mixture), `weights`, `mixture`
+(whether it is one), each member's arrays as `<index>.<name>`, and `limits`: the size at which each
+member's actions are cut. That is infinite for no cut, and 0 for the `max_action` of the game that
+it plays. Format 1 has no `limits`, and means 0.
 """
 
 import io
@@ -15,12 +17,13 @@ import numpy as np
 
 from gridmfg.errors import InputError, missing_extra, other_version
 from gridmfg.policies import AnyPolicy, Mixture, Policy, PurePolicy
+from gridmfg.policies.base import Clipped
 from gridmfg.policies.mixture import as_policy
 from gridmfg.support.files import FilePath, naming, read_bytes, write_atomically
 from gridmfg.support.kinds import KINDS
 from gridmfg.support.limits import check_limit
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MALFORMED = LookupError, OSError, RuntimeError, TypeError, ValueError
 
 
@@ -73,7 +76,8 @@ def load_sb3(path: Path, statistics: Path | None = None) -> Any:
 def policy_bytes(policy: AnyPolicy) -> bytes:
     mixture, kinds = Mixture([policy]), []
     arrays: dict[str, Any] = {"weights": mixture.weights, "mixture": isinstance(policy, Mixture)}
-    for index, member in enumerate(mixture.policies):
+    arrays["limits"] = [x.limit if isinstance(x, Clipped) else np.inf for x in mixture.policies]
+    for index, member in enumerate(map(_unclipped, mixture.policies)):
         kinds.append(_kind_of(member))
         own = member.arrays()  # type: ignore[union-attr]
         arrays |= {f"{index}.{name}": array for name, array in own.items()}
@@ -88,7 +92,11 @@ def can_be_saved(policy: AnyPolicy) -> bool:
 
 def is_built_in(policy: PurePolicy) -> bool:
     """Such a policy keeps no state, and acts on each row alone."""
-    return _home_of(policy) in KINDS.values()
+    return _home_of(_unclipped(policy)) in KINDS.values()
+
+
+def _unclipped(policy: PurePolicy) -> PurePolicy:
+    return policy.policy if isinstance(policy, Clipped) else policy
 
 
 def _home_of(policy: PurePolicy) -> str:
@@ -113,7 +121,7 @@ def _arrays_in(raw: bytes) -> dict[str, Any]:
 
 
 def _from_arrays(arrays: dict[str, Any]) -> Policy | Mixture:
-    if (version := int(arrays["format_version"])) != FORMAT_VERSION:
+    if (version := int(arrays["format_version"])) not in (1, FORMAT_VERSION):
         raise InputError(other_version(version, FORMAT_VERSION))
     check_limit("policies in a saved mixture", len(arrays["kinds"]))
     members = []
@@ -122,5 +130,7 @@ def _from_arrays(arrays: dict[str, Any]) -> Policy | Mixture:
         own = {
             name.removeprefix(prefix): x for name, x in arrays.items() if name.startswith(prefix)
         }
-        members.append(resolve_name(KINDS[kind]).from_arrays(own))
+        member = resolve_name(KINDS[kind]).from_arrays(own)
+        limit = 0.0 if version == 1 else abs(float(arrays["limits"][index]))
+        members.append(member if limit == np.inf else Clipped(member, limit))
     return Mixture(members, arrays["weights"]) if arrays["mixture"] else members[0]

@@ -3,7 +3,6 @@
 import copy
 from typing import Any, NamedTuple, Self
 
-import numpy as np
 from gymnasium.spaces import Box, Space
 from gymnasium.vector import VectorEnv
 
@@ -42,15 +41,8 @@ class Spaces(NamedTuple):
             raise _missing_wrapper("observation", self.observation, offered.observation)
         # Another `max_action` would mostly have moved the bounds of the observations as well.
         same_game = self.observation == offered.observation
-        if (same_game or not isinstance(self.action, Box)) and not self._same_actions(offered):
+        if (same_game or not isinstance(self.action, Box)) and self.action != offered.action:
             raise _missing_wrapper("action", self.action, offered.action)
-
-    def matches(self, offered: "Spaces") -> bool:
-        return self._same_actions(offered) and self.observation == offered.observation
-
-    def _same_actions(self, offered: "Spaces") -> bool:
-        """An unbounded action space is `ClipAction`'s, and environments clip anyway."""
-        return _first_bounds(self.action) == (-np.inf, np.inf) or self.action == offered.action
 
 
 def _first_bounds(space: Space[Any]) -> tuple[float, float] | None:

@@ -11,7 +11,7 @@ from gridmfg.baselines.scoring import score
 from gridmfg.baselines.solving import solve
 from gridmfg.games.dsm.game import DemandResponse
 from gridmfg.games.simulation import Simulation
-from gridmfg.policies import act
+from gridmfg.policies import Player
 from gridmfg.studies.report import Progress, Report, Table, panels, shade, shared_legend
 from gridmfg.support.arrays import Array
 
@@ -55,7 +55,7 @@ def simulate(game: DemandResponse, concept: str, seed: int) -> Episode:
     simulation.reset(rng)
     for step in range(game.steps):
         seen = simulation.observe()
-        actions = act(policy, seen, game.max_action)
+        actions = Player(game, policy).act(seen)
         price = simulation.step(actions, rng).clearing.price.item()
         used = seen[:, 1] + actions
         steps.append(

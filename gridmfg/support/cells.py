@@ -15,7 +15,7 @@ MOST_PLAYERS = 20
 def gap_cell(gap: Any) -> str:
     if gap.value is None or math.isnan(gap.value):
         return UNDEFINED
-    sign = {"upper": "<= ", "lower": ">= ", None: ""}[gap.bound]
+    sign = ">= " if getattr(gap, "bound", None) == "lower" else ""
     return f"{sign}{gap.value:.2e}" + (f" ± {gap.stderr:.0e}" if gap.stderr else "")
 
 

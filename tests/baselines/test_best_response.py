@@ -62,7 +62,7 @@ def test_the_equilibrium_answers_itself(task):
     [
         (lambda seen: np.tanh(seen[:, 1:2]), "not affine"),
         (lambda seen: 1.0 * (seen[:, 4:5] < -0.2), "not affine"),
-        (lambda seen: 30 * seen[:, 1:2], "max_action"),
+        (lambda seen: np.clip(30 * seen[:, 1:2], -10, 10), "not affine"),
         (Recurrent(smoothing, 1), "memory"),
         (Mixture([affine, lambda seen: -seen[:, 2:3]]), "backlog differently"),
     ],

@@ -100,11 +100,3 @@ def test_heavy_tails_of_a_policy_that_is_not_affine():
     gap = gridmfg.score(game, policy).exploitability
     assert gap.value == pytest.approx(truth, abs=4 * gap.stderr)
     assert gap.stderr < 0.05 * truth
-
-
-@pytest.mark.parametrize("volatility", [1.6, 3])
-def test_an_equilibrium_that_meets_max_action_is_a_caveat(volatility):
-    game = gridmfg.game("DSM-v0", demand=DAY, own_volatility=volatility)
-    with pytest.warns(UserWarning, match="max_action") as warned:
-        score = gridmfg.score(game, lambda seen: -seen[:, 2:3])
-    assert score.caveats == tuple(str(each.message) for each in warned)

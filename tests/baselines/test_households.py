@@ -154,13 +154,6 @@ def test_a_grid_that_is_overloaded_all_day_has_an_exact_answer():
     assert gridmfg.score(game, gridmfg.solve(game).policy).exploitability.normalized < 1e-6
 
 
-def test_a_small_max_action_is_warned_of_and_marks_the_gaps_as_bounds():
-    with pytest.warns(UserWarning, match="raise max_action"):
-        score = gridmfg.score(dataclasses.replace(OWN, max_action=0.5), idle)
-    assert score.exploitability.bound == score.regret.bound == "upper"
-    assert gridmfg.score(dataclasses.replace(OWN, max_action=10), idle).regret.bound is None
-
-
 @pytest.mark.parametrize("learner", ["fp", "fixed-point"])
 def test_the_learners_with_the_model_reach_the_equilibrium(learner):
     game = gridmfg.game("Households-v0", types=DRAWN)

@@ -215,14 +215,6 @@ def test_blending_responses_moves_prices_as_their_mixture_does():
     )
 
 
-def test_a_bound_that_matters_is_warned_of():
-    game = gridmfg.game(TASK, max_action=2)
-    with pytest.warns(UserWarning, match="max_action=2"):
-        gridmfg.solve(game)
-    with pytest.warns(UserWarning, match="without that bound"):
-        gridmfg.score(game, idle)
-
-
 def test_normalising_is_undefined_when_idling_is_optimal():
     gap = gridmfg.score(gridmfg.game(TASK, terminal_cost=0), curved).exploitability
     assert gap.value > 0

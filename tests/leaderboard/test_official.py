@@ -86,7 +86,7 @@ def test_a_users_runs_displace_no_official_entry(submit):
     (mine,) = (entry for entry in after.entries if entry not in before.entries)
     assert [entry for entry in after.entries if entry is not mine] == before.entries
     assert (mine.name, mine.status) == ("fitted-q (yours)", "not verified, provisional")
-    assert json.loads(SUMMARY.read_text().splitlines()[0]) == {"format_version": 1}
+    assert json.loads(SUMMARY.read_text().splitlines()[0]) == {"format_version": 2}
 
 
 def headline_cell(entry):
@@ -105,7 +105,7 @@ def readme_rows():
         worst = max(runs, key=lambda run: max(run.gap, FLOOR) / RULE_GAPS[run.task])
         ratio = ratio_text(max(worst.gap, FLOOR) / RULE_GAPS[worst.task])
         place = f"`{worst.task}`" + ("" if worst.variant is None else f", variant {worst.variant}")
-        cells = *map(headline_cell, entries), f"{ratio}{'†' * (worst.bound == 'upper')} on {place}"
+        cells = *map(headline_cell, entries), f"{ratio} on {place}"
         yield f"| {kinds[name]} | `{name}` | {' | '.join(cells)} |"
 
 

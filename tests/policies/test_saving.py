@@ -71,7 +71,7 @@ def archive(**arrays):
     [
         (b"", "damaged"),
         (pickle.dumps(print), "damaged"),
-        (archive(format_version=2), "format version 2"),
+        (archive(format_version=3), "format version 3"),
         (archive(format_version=1, kinds=np.array([print])), "allow_pickle"),
         (archive(format_version=1, kinds=["os:system"]), "damaged"),
         (

@@ -167,7 +167,7 @@ def real_episode(model):
 
 
 def actions_of(policy, seen):
-    player = Player(policy, GAME.max_action)
+    player = Player(GAME, policy)
     return np.array([player.act(each) for each in seen])
 
 

@@ -33,6 +33,7 @@ from gridmfg.algorithms.fitted_q.quadratic import QuadraticQ
 from gridmfg.algorithms.learner import Between, OneOf
 from gridmfg.games.spaces import observation_space
 from gridmfg.policies import Policy, idle
+from gridmfg.policies.base import Clipped
 from gridmfg.support.arrays import Array
 from gridmfg.support.validation import VALIDATED, Count, Natural, Positive
 
@@ -108,7 +109,9 @@ class _Training:
 
         fits = self._fits(twins, twin_rounds, price_rounds)
         for done, q in enumerate(fits, start=1):
-            self.arena.report(done, twin_rounds + price_rounds, q.policy, q.diagnostics)
+            # The model was fitted to actions within the action space, and may be wrong beyond it.
+            policy = Clipped(q.policy, self.arena.game.max_action)
+            self.arena.report(done, twin_rounds + price_rounds, policy, q.diagnostics)
         doubts = [
             words.format(q.diagnostics[name])
             for name, (limit, words) in LIMITS.items()

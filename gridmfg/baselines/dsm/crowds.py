@@ -31,7 +31,7 @@ class Sample:
         shape: tuple[int, int],
         rng: np.random.Generator,
     ) -> None:
-        self.game, self.player = game, Player(policy, game.max_action)
+        self.game, self.player = game, Player(game, policy)
         self.homes = game.first_agents(shape, rng)
         self.mean_backlog = game.first_market(shape[0]).mean_backlog
 

@@ -7,7 +7,7 @@ quarter of the homes, under the same common noise.
 
 import math
 from collections.abc import Iterable, Mapping
-from functools import cache, cached_property, lru_cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,9 +15,6 @@ import numpy as np
 from gridmfg.baselines.base import TARGET_ERROR, Estimate, Measurement
 from gridmfg.baselines.dsm import exact
 from gridmfg.baselines.dsm.affine import AffineModel, HomeFeedback, Optimum
-from gridmfg.baselines.dsm.clipping import clipping_loss
-from gridmfg.baselines.dsm.homes import NO_BOUND, Bound
-from gridmfg.baselines.dsm.markets import Markets
 from gridmfg.baselines.dsm.sampling import Draws, Sampler, half_sizes
 from gridmfg.baselines.overflow import check_finite
 from gridmfg.policies import Mixture, as_mixture, idle
@@ -35,7 +32,7 @@ class Size(NamedTuple):
 FIRST_HALF = 8
 ROUGH_SIZE = Size(256, FIRST_HALF)
 TRIAL_SIZE = Size(64, 64)
-LEAST_MARKETS, CLIPPING_MARKETS = 128, 512
+LEAST_MARKETS = 128
 LEAST_HALF_IF_SHARP = 128
 LARGEST_SAMPLE = 2**18
 """Markets times the homes in a half."""
@@ -75,9 +72,9 @@ class Estimator:
     """One that is made `by_step` serves `gaps_by_step`, and takes more memory."""
 
     def __init__(
-        self, model: AffineModel, optima: Mapping[str, Optimum], bound: Bound, by_step: bool = False
+        self, model: AffineModel, optima: Mapping[str, Optimum], by_step: bool = False
     ) -> None:
-        self.model, self.optima, self.bound, self.by_step = model, optima, bound, by_step
+        self.model, self.optima, self.by_step = model, optima, by_step
         self._nash = exact.evaluate(model, optima["nash"].table, "nash")
         self._least_cost = exact.evaluate(model, optima["aggregator"].table, "aggregator").cost
         self._idle = [float(np.sum(gap)) for gap in self._known(model.idle)[:4]]
@@ -85,9 +82,7 @@ class Estimator:
 
     def measure(self, population: Mixture, seed: int, markets: int) -> Measurement:
         """Start with this many markets."""
-        draws, gaps, own_loss = self._precise_sample(population, seed, markets)
-        clipping = own_loss, *self.clipping_of_optima
-        return self._measurement(draws, gaps)._replace(clipping_losses=clipping)
+        return self._measurement(*self._precise_sample(population, seed, markets))
 
     def gaps_by_step(self, population: Mixture, seed: int, markets: int) -> tuple[Array, Array]:
         draws = self._precise_sample(population, seed, markets)[0]
@@ -95,13 +90,12 @@ class Estimator:
 
     def _precise_sample(
         self, population: Mixture, seed: int, markets: int
-    ) -> tuple[Draws, list[_Assessment], float]:
-        """Last comes what the best response would lose to clipping."""
+    ) -> tuple[Draws, list[_Assessment]]:
         size, sharp = Size(markets, FIRST_HALF), self._is_sharp(population, seed)
         play = cache(partial(self._fine_and_coarse, population, seed))
         while True:
             batches = _batches(population, size)
-            *parts, noise, losses = zip(*(play(size.half, sharp, *x) for x in batches), strict=True)
+            *parts, noise = zip(*(play(size.half, sharp, *x) for x in batches), strict=True)
             if not sharp and _shows_a_switch(*np.sum(noise, axis=0)):
                 sharp = True
                 continue
@@ -111,28 +105,13 @@ class Estimator:
             gaps = [_assess(*each, sharp, size.half) for each in figures]
             larger = self._enlarged(size, gaps)
             if larger is None:
-                return draws, gaps, float(np.mean(losses))
+                return draws, gaps
             size = larger
-
-    def clipping_loss(self, population: Mixture) -> float:
-        """For an affine policy, whose mean action a few homes give exactly."""
-        sampler = self._sampler(0, 0, CLIPPING_MARKETS, self.bound)
-        shift = sampler.best_action_shift(sampler.crowd_path(population, half=2))
-        return clipping_loss(self.model, sampler.markets, self.bound, shift)
-
-    @cached_property
-    def clipping_of_optima(self) -> tuple[float, ...]:
-        game, losses = self.model.game, []
-        for concept in ("nash", "planner"):
-            rng = np.random.default_rng(0)
-            markets = Markets(game, self.optima[concept].table, CLIPPING_MARKETS, rng)
-            losses.append(clipping_loss(self.model, markets, self.bound, np.zeros(game.steps)))
-        return tuple(losses)
 
     def measure_roughly(self, population: Mixture) -> Measurement:
         batches, parts = _batches(population, ROUGH_SIZE), []
         for batch in batches:
-            sampler = self._sampler(0, *batch, self.bound)
+            sampler = self._sampler(0, *batch)
             parts.append(_draw(sampler, population, ROUGH_SIZE.half))
         draws = self._controlled(_joined(parts), 0, batches)
         return self._measurement(draws, [_Assessment(Estimate.of(each)) for each in draws[:4]])
@@ -176,8 +155,8 @@ class Estimator:
             caveats=tuple(caveats),
         )
 
-    def _sampler(self, seed: int, index: int, markets: int, bound: Bound) -> Sampler:
-        return Sampler(self.model, self.optima, markets, (seed, index), bound, self.by_step)
+    def _sampler(self, seed: int, index: int, markets: int) -> Sampler:
+        return Sampler(self.model, self.optima, markets, (seed, index), self.by_step)
 
     def _is_sharp(self, population: Mixture, seed: int) -> bool:
         """Whether the policy switches on the mean backlog; see `sampling.py`.
@@ -186,24 +165,19 @@ class Estimator:
         """
         noise, halves = np.zeros(2), (TRIAL_SIZE.half, TRIAL_SIZE.half // 16)
         for batch in _batches(population, TRIAL_SIZE):
-            sampler = self._sampler(seed, *batch, self.bound)
+            sampler = self._sampler(seed, *batch)
             noise += [sampler.crowd_path(population, half).noise_of_one_home for half in halves]
         return _shows_a_switch(*noise)
 
     def _fine_and_coarse(
         self, population: Mixture, seed: int, half: int, coupled: bool, index: int, markets: int
-    ) -> tuple[Draws, Draws, list[float], float]:
-        """A batch's draws with all homes and with a quarter, and each one's `noise_of_one_home`.
-
-        Last comes what the best response would lose to clipping.
-        """
-        sampler = self._sampler(seed, index, markets, self.bound)
+    ) -> tuple[Draws, Draws, list[float]]:
+        """A batch's draws with all homes and with a quarter, and each one's `noise_of_one_home`."""
+        sampler = self._sampler(seed, index, markets)
         regret = sampler.regret(population)
         paths = [sampler.crowd_path(population, size, coupled) for size in (half, half // 4)]
         fine, coarse = (sampler.draws(path, regret) for path in paths)
-        shift = sampler.best_action_shift(paths[0])
-        loss = clipping_loss(self.model, sampler.markets, self.bound, shift)
-        return fine, coarse, [path.noise_of_one_home for path in paths], loss
+        return fine, coarse, [path.noise_of_one_home for path in paths]
 
     def _controlled(self, draws: Draws, seed: int, batches: list[tuple[int, int]]) -> Draws:
         """Control variates. The gaps of idling and of the equilibrium are known exactly.
@@ -222,7 +196,7 @@ class Estimator:
 
     def _draw_controls(self, seed: int, index: int, markets: int) -> tuple[Array, Draws, Draws]:
         """The markets' weights, and the draws' errors for idling and for the equilibrium."""
-        sampler = self._sampler(seed, index, markets, NO_BOUND)
+        sampler = self._sampler(seed, index, markets)
         nash = self.optima["nash"].table
         errors = []
         for policy, table, half in (

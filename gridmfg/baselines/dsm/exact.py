@@ -1,4 +1,4 @@
-"""An affine policy's costs and gaps, with no sampling and no clipping.
+"""An affine policy's costs and gaps, with no sampling.
 
 Under such a policy every cost is a quadratic `z' Q z` of the variables `z` in `affine.py`. So its
 mean is `sum(Q * E[z z'])`, and those second moments follow from a recursion.
@@ -61,18 +61,6 @@ def evaluate(model: AffineModel, table: Array, concept: str) -> Solution:
         action_std=read_only(action_std),
         largest_action=action_size(mean_action, action_std),
     )
-
-
-def is_unclipped(model: AffineModel, table: Array) -> bool:
-    """Whether homes that all play the table stay clear of `max_action`."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        return evaluate(model, table, "nash").largest_action <= model.game.max_action
-
-
-def size_of_best_response(model: AffineModel, crowd: Array) -> float:
-    """The `action_size` of a home that responds best to the table `crowd`."""
-    table = model.best_response(crowd)
-    return action_size(*_mean_and_std(table, model.moments(table, crowd)))
 
 
 def measure(model: AffineModel, table: Array, nash: Array, planner: Optimum) -> Measurement:

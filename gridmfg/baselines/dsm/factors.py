@@ -125,15 +125,3 @@ def whole_paths(
         factors.move(rng)
         values.append(factors.value)
     return np.concatenate(values), factors.weight[0]
-
-
-def rare_demand(game: DemandResponse, share: float) -> float:
-    """The demand that this share of all homes exceeds at some step."""
-    both = Law.own(game)._replace(
-        volatility=math.hypot(game.own_volatility, game.common_volatility)
-    )
-    factors, weights = whole_paths(game, both, 4096, np.random.default_rng(0))
-    peaks = (game.expected_demand[:-1, np.newaxis] * factors).max(axis=0)
-    highest_first = np.argsort(-peaks)
-    place = int(np.searchsorted(np.cumsum(weights[highest_first]), share * len(weights)))
-    return float(peaks[highest_first[min(place, len(peaks) - 1)]])

@@ -5,16 +5,15 @@ from typing import Any
 import numpy as np
 
 from gridmfg.baselines.dsm.affine import AVERAGING, BACKLOG, VARIABLES, AffineModel, HomeFeedback
-from gridmfg.baselines.dsm.exact import is_unclipped
 from gridmfg.errors import InputError
 from gridmfg.games.dsm.game import DemandResponse
 from gridmfg.games.simulation import Simulation
-from gridmfg.policies import Mixture, Policy, PurePolicy, Recurrent, act, idle
+from gridmfg.policies import Mixture, Player, Policy, PurePolicy, Recurrent, idle
 from gridmfg.policies.tables import Named
 from gridmfg.support.arrays import Array
 
 NUDGE = 0.25
-"""Of each variable, to find its slope. It is small enough to keep actions within their bound."""
+"""Of each variable, to find its slope. It is small, as a policy may clip its actions."""
 TOLERANCE = 1e-4
 """Room for float32 arithmetic, as a share of an action's size."""
 
@@ -27,19 +26,21 @@ def crowd_table(model: AffineModel, population: Mixture) -> Array:
     return np.asarray(np.tensordot(population.weights, tables, axes=1) @ AVERAGING)
 
 
+def table_of(model: AffineModel, policy: PurePolicy) -> Array | None:
+    """That of a policy which is known to have one, without trying it."""
+    if isinstance(policy, HomeFeedback) and policy.coefficients.shape == model.idle.shape:
+        return policy.coefficients
+    return model.idle if policy is idle else None
+
+
 def _table(model: AffineModel, policy: PurePolicy) -> Array:
-    if policy is idle:
-        return model.idle
+    if (known := table_of(model, policy)) is not None:
+        return known
     if isinstance(policy, Recurrent):
         raise _undetermined("it has memory")
     game = model.game
-    if isinstance(policy, HomeFeedback) and policy.coefficients.shape == model.idle.shape:
-        table = policy.coefficients
-    else:
-        table = _read_off(game, policy)
-        _check_on_an_episode(game, policy, HomeFeedback(table, len(game.observation_names)))
-    if not is_unclipped(model, table):
-        raise _undetermined("max_action clips its actions, which are then not affine")
+    table = _read_off(game, policy)
+    _check_on_an_episode(game, policy, HomeFeedback(table, len(game.observation_names)))
     return table
 
 
@@ -55,7 +56,7 @@ def _read_off(game: DemandResponse, policy: Policy) -> Array:
         seen = np.stack(
             np.broadcast_arrays(*map(columns.__getitem__, game.observation_names)), axis=-1
         )
-        actions = act(policy, seen.reshape(-1, seen.shape[-1]).astype(np.float32), np.inf)
+        actions = Player(game, policy).act(seen.reshape(-1, seen.shape[-1]).astype(np.float32))
         table.append(np.linalg.solve(np.c_[np.ones(5), points], actions.reshape(-1, 5).T).T)
     return np.array(table)
 
@@ -65,7 +66,7 @@ def _check_on_an_episode(game: DemandResponse, policy: Policy, fitted: HomeFeedb
     simulation.reset(rng)
     while simulation.running:
         seen = simulation.observe()
-        expected, actions = (act(each, seen.copy(), np.inf) for each in (fitted, policy))
+        expected, actions = (Player(game, each).act(seen.copy()) for each in (fitted, policy))
         named = Named(seen, game.observation_names)
         size = 1 + sum(np.abs(getattr(named, name)) for name in VARIABLES) + np.abs(expected)
         if not (np.abs(actions - expected) <= TOLERANCE * size).all():

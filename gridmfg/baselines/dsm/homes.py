@@ -58,25 +58,6 @@ class Play(NamedTuple):
         return np.asarray(means[2] - slopes @ (means[:2] - known_means))
 
 
-class Bound(NamedTuple):
-    """Actions are clipped at `max_action`, except in the far tail of demand.
-
-    Exact solutions ignore `max_action`, since very few homes meet it. But importance sampling draws
-    just those homes often. If their actions were clipped, even the exact policy would show a gap.
-    So a home whose demand has passed `rare_demand` may shift up to twice its peak.
-    """
-
-    max_action: float
-    rare_demand: float
-
-    def widen(self, limits: Array, demand: Array) -> None:
-        """Raise, in place, the limits of homes whose demand is now rare."""
-        np.maximum(limits, 2 * demand, out=limits, where=demand > self.rare_demand)
-
-
-NO_BOUND = Bound(np.inf, np.inf)
-
-
 class SampledHomes:
     """Homes of this `shape` (rows, homes) and each row's reference, who all play one policy."""
 
@@ -85,14 +66,11 @@ class SampledHomes:
         game: DemandResponse,
         policy: PurePolicy,
         shape: tuple[int, int],
-        bound: Bound,
         rng: np.random.Generator,
     ) -> None:
-        self._game, self._bound = game, bound
-        self._player = Player(policy, max_action=np.inf)
+        self._game, self._player = game, Player(game, policy)
         self._factors = Factors(game, Law.own(game), OWN_REACH, shape, rng)
         self._backlog = np.full((shape[0], 1 + shape[1]), game.initial_backlog)
-        self._limits = np.full(self._backlog.shape, bound.max_action)
 
     def play(self, step: int, market: rules.Market, rng: np.random.Generator) -> Play:
         game, factor = self._game, np.ones(self._backlog.shape)
@@ -100,10 +78,9 @@ class SampledHomes:
         demand = market.common_demand * factor
         if not demand.max() < LARGEST_DEMAND:
             raise OverflowError("demand outgrows a float32 observation")
-        self._bound.widen(self._limits, demand)
 
         seen = game.observe(step, rules.Homes(factor, self._backlog), market)
-        actions = np.clip(self._player.act(seen).reshape(factor.shape), -self._limits, self._limits)
+        actions = self._player.act(seen).reshape(factor.shape)
         play = Play(np.stack([demand, self._backlog, actions]), self._factors.weight)
         self._backlog = rules.next_backlog(game.dt, self._backlog, actions)
         self._factors.move(rng)
@@ -114,4 +91,4 @@ class SampledHomes:
         homes = np.arange(self._backlog.size).reshape(self._backlog.shape)[rows]
         self._player.continue_with(homes.ravel())
         self._factors.continue_with(rows)
-        self._backlog, self._limits = self._backlog[rows], self._limits[rows]
+        self._backlog = self._backlog[rows]

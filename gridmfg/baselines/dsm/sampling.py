@@ -37,7 +37,7 @@ from gridmfg.baselines.dsm.affine import (
     Optimum,
 )
 from gridmfg.baselines.dsm.crowds import weighted
-from gridmfg.baselines.dsm.homes import Bound, SampledHomes
+from gridmfg.baselines.dsm.homes import SampledHomes
 from gridmfg.baselines.dsm.markets import BRANCHING_SHARE, Markets
 from gridmfg.games.dsm.rules import Market, Tariff, next_backlog
 from gridmfg.policies import Mixture
@@ -98,7 +98,6 @@ class Sampler:
         optima: Mapping[str, Optimum],
         count: int,
         seed: tuple[int, ...],
-        bound: Bound,
         by_step: bool = False,
     ) -> None:
         self.game, self.own, self.optima = model.game, model.own, optima
@@ -106,7 +105,7 @@ class Sampler:
         rng = np.random.default_rng(common_seed)
         self.markets = Markets(self.game, optima["nash"].table, count, rng)
         self.weight = self.markets.weight[:count]
-        self._bound, self._by_step = bound, by_step
+        self._by_step = by_step
         self._own_feedback = model.own_feedback()[:, 0]
         self._error_cost = self.own.dt / 2 * self.own.stiffness
 
@@ -171,11 +170,6 @@ class Sampler:
             price_shift=(self.weight * price_shift.mean(axis=1)).T,
         )
 
-    def best_action_shift(self, path: CrowdPath) -> Array:
-        """(steps, markets): the best action less that in equilibrium, if the future is known."""
-        cost_shift = self._shifts(path)[1][..., : self.markets.count].mean(axis=1)
-        return self.own.feedforward(cost_shift, 0, 0)
-
     def regret(self, population: Mixture) -> Array:
         """Of homes that play the population where the crowd plays the equilibrium."""
         markets, rng = self.markets, np.random.default_rng(self._regret_seed)
@@ -199,7 +193,7 @@ class Sampler:
         self, population: Mixture, rows: int, half: int, rng: np.random.Generator
     ) -> list[SampledHomes]:
         return [
-            SampledHomes(self.game, policy, (rows, size), self._bound, rng)
+            SampledHomes(self.game, policy, (rows, size), rng)
             for policy, size in zip(population.policies, half_sizes(population, half), strict=True)
         ]
 

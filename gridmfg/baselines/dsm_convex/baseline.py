@@ -50,10 +50,9 @@ class TreeBaseline(Baseline):
         """Every path is played, so `seed` is not used."""
         equilibrium = self._optimum("nash")
         playing = partial(play, self.tree, population, self._copies_for(population))
-        clipping_losses = list[float]()
         (exploitability, regret, social_gap, cost), price = repeated(
             lambda: (playing(), playing(equilibrium.outcome)),
-            partial(self._figures, clipping_losses),
+            self._figures,
         )
         prices = np.split(price, np.cumsum([len(x.price) for x in equilibrium.tariffs])[:-1])
         errors = [(x - y.price) ** 2 for x, y in zip(prices, equilibrium.tariffs, strict=True)]
@@ -67,7 +66,6 @@ class TreeBaseline(Baseline):
             self.tree.expected(prices),
             error,
             (f"there is no social gap, as {doubt}",) if doubt else (),
-            (float(np.median(clipping_losses)), *self._clipping_of_optima),
         )
 
     def gaps_by_step(self, population: Mixture, seed: int) -> tuple[Array, Array]:
@@ -106,7 +104,7 @@ class TreeBaseline(Baseline):
     def _certificate(self) -> Certificate:
         """The policy comes from a dynamic program, and its best response from Newton's method."""
         policies = self.solve("nash").policy, idle
-        gaps = [self._exploitability(play(self.tree, as_mixture(x), 1))[0] for x in policies]
+        gaps = [self._exploitability(play(self.tree, as_mixture(x), 1)) for x in policies]
         return Certificate(gaps[0], gaps[1], tolerance=1e-6)
 
     @cached_property
@@ -166,30 +164,10 @@ class TreeBaseline(Baseline):
         plays = 1 if copies == 1 else RANDOM_COPIES
         return HomesPlay.pooled([play(self.tree, population, copies) for _ in range(plays)])
 
-    def _exploitability(self, outcome: HomesPlay) -> tuple[float, float]:
-        """Also what the best response would lose to clipping."""
+    def _exploitability(self, outcome: HomesPlay) -> float:
         tariffs = outcome.tariffs(self.tree)
         actions = self._best_actions([tariff.price + tariff.penalty for tariff in tariffs])
-        best = HomesPlay.of_actions(self.tree, actions)
-        clipped = self._clipped(actions) or best
-        return self._loss(outcome, best, tariffs), self._loss(clipped, best, tariffs)
-
-    @cached_property
-    def _clipping_of_optima(self) -> tuple[float, float]:
-        nash = self._optimum("nash")
-        planner = nash if self._no_planner else self._optimum("planner")
-        own, planned = (self._clipped(each.actions) or each.outcome for each in (nash, planner))
-        return (
-            self._loss(own, nash.outcome, nash.tariffs),
-            self._social_cost(planned) - self._social_cost(planner.outcome),
-        )
-
-    def _clipped(self, actions: OnTree) -> HomesPlay | None:
-        """What comes of the actions once they are clipped; None if that changes none."""
-        limit = self.game.max_action
-        if max(np.abs(each).max() for each in actions) <= limit:
-            return None
-        return HomesPlay.of_actions(self.tree, [np.clip(each, -limit, limit) for each in actions])
+        return self._loss(outcome, HomesPlay.of_actions(self.tree, actions), tariffs)
 
     def _loss(self, outcome: HomesPlay, best: HomesPlay, tariffs: list[Tariff]) -> float:
         return outcome.cost(self.tree, tariffs) - best.cost(self.tree, tariffs)
@@ -201,18 +179,13 @@ class TreeBaseline(Baseline):
         share = game.standard_share
         return float((1 - share) * outcome.cost(tree, tariffs) + share * standard)
 
-    def _figures(self, losses: list[float], plays: list[tuple[HomesPlay, HomesPlay]]) -> Figures:
-        """From homes that set their own prices, and homes that took the equilibrium's.
-
-        What the best response would lose to clipping is added to `losses`.
-        """
+    def _figures(self, plays: list[tuple[HomesPlay, HomesPlay]]) -> Figures:
+        """From homes that set their own prices, and homes that took the equilibrium's."""
         together, alone = map(HomesPlay.pooled, zip(*plays, strict=True))
         equilibrium, tariffs = self._optimum("nash"), together.tariffs(self.tree)
         planner = together if self._no_planner else self._optimum("planner").outcome
-        exploitability, clipping_loss = self._exploitability(together)
-        losses.append(clipping_loss)
         return Figures(
-            exploitability=exploitability,
+            exploitability=self._exploitability(together),
             regret=self._loss(alone, equilibrium.outcome, equilibrium.tariffs),
             social_gap=self._social_cost(together) - self._social_cost(planner),
             cost=together.cost(self.tree, tariffs),

@@ -69,7 +69,7 @@ def steps(
 ) -> Iterator[Played]:
     """`copies` homes follow each own path. They observe their own means, or those of `crowd`."""
     game, homes = tree.game, copies * len(tree.levels[-1].rises)
-    rollout = Rollout(game, population, game.max_action)
+    rollout = Rollout(game, population)
     backlogs = [np.full((1, homes), game.initial_backlog) for _ in rollout.players]
     weights = [np.full(homes, 1 / homes)] * len(backlogs)
     mean_backlog = backlogs[0][:, :1]

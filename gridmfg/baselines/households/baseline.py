@@ -74,9 +74,7 @@ class HouseholdBaseline(Baseline):
             lambda: (played(), played(exact.clearings)), self._figures
         )
         error = float(np.sqrt(np.mean((price - self._price(exact)) ** 2)))
-        own, usual = map(self._clipping_loss, (price, self._price(exact)))
-        figures = exploitability, regret, social_gap, cost, price, error
-        return Measurement(*figures, clipping_losses=(own, usual, usual))
+        return Measurement(exploitability, regret, social_gap, cost, price, error)
 
     def gaps_by_step(self, population: Mixture, seed: int) -> tuple[Array, Array]:
         exact = self._equilibrium.day.clearings
@@ -127,7 +125,7 @@ class HouseholdBaseline(Baseline):
         """Its certificate plays the plans by the game's own rules, and its real dispatch."""
 
         def attempt(believed: Array) -> tuple[_Candidate, Array, Array]:
-            day = play_plans(self.game, self._plans(believed), max_action=np.inf)
+            day = play_plans(self.game, self._plans(believed))
             return _Candidate(self._loss(day), believed, day), believed, self._price(day) - believed
 
         start = equilibrium_prices(self.game, self._plans, self._price(self._idling))
@@ -157,9 +155,9 @@ class HouseholdBaseline(Baseline):
         """Never for a score. A crowd of best responses need not plan again each hour."""
         policy, *others = population.policies
         price = policy.price_for(self.game) if isinstance(policy, Replanning) else None
-        if others or price is None or self._may_be_clipped:
+        if others or price is None:
             return play(self.game, population)
-        return play_plans(self.game, self._plans(price), self.game.max_action)
+        return play_plans(self.game, self._plans(price))
 
     def _plans(self, price: Array) -> DayPlans:
         game, home = self.game, Home(**self.game.types)
@@ -183,16 +181,6 @@ class HouseholdBaseline(Baseline):
         """To the best response, by default at the prices that the day sets."""
         price = self._price(day) if price is None else price
         return day.cost_at(price) - self._least_at(price.tobytes())
-
-    @cached_property
-    def _may_be_clipped(self) -> bool:
-        """No shift can be larger than a charger or a heater."""
-        return any(self.game.types[x].max() > self.game.max_action for x in ("charger", "heater"))
-
-    def _clipping_loss(self, price: Array) -> float:
-        if not self._may_be_clipped:
-            return 0.0
-        return self._loss(play_plans(self.game, self._plans(price), self.game.max_action), price)
 
     def _social_cost(self, day: Day) -> float:
         return float(self._dispatch(day.draw).cost.sum() / self.game.homes + day.own_cost)

@@ -49,12 +49,12 @@ class Day(NamedTuple):
 
 def play(game: Households, population: Mixture, clearings: Sequence[Cleared] = ()) -> Day:
     """The homes take these `clearings`, or else set their own."""
-    return _day(Rollout(game, population, game.max_action), _nodes(game), clearings)
+    return _day(Rollout(game, population), _nodes(game), clearings)
 
 
 def losses(game: Households, population: Mixture, clearings: Sequence[Cleared]) -> Array:
     """(24,): an hour's cost, and the rise that it brings in the least cost still to come."""
-    rollout, paid, least = Rollout(game, population, game.max_action), [], []
+    rollout, paid, least = Rollout(game, population), [], []
     net_price = game.net_price(np.ravel([each.price for each in clearings]))
     for played, reward, _ in _hours(rollout, _nodes(game), clearings):
         state, weight, *_ = played
@@ -68,14 +68,14 @@ def losses(game: Households, population: Mixture, clearings: Sequence[Cleared]) 
     return np.asarray(paid + np.diff([*least, _final_cost(rollout, played)]))
 
 
-def play_plans(game: Households, plans: DayPlans, max_action: float) -> Day:
+def play_plans(game: Households, plans: DayPlans) -> Day:
     """Each type asks for the shifts that would give its plan."""
     home, car = Home(*game.table[..., np.newaxis]), plans.rates[..., CAR]
     need_left = home.need * game.need_scale - (car.cumsum(axis=1) - car)
     usual = usual_rates(home, np.arange(HOURS), need_left, game.colds)
     shifts = plans.rates - np.stack(usual, axis=-1)
     population = as_mixture(lambda seen: shifts[:, round(seen[0, 0] * HOURS)])
-    return _day(Rollout(game, population, max_action), np.arange(len(shifts)), ())
+    return _day(Rollout(game, population), np.arange(len(shifts)), ())
 
 
 def _nodes(game: Households) -> Array:

@@ -1,4 +1,4 @@
-"""What comes of affine policies: costs, prices and gaps, with no sampling and no clipping."""
+"""What comes of affine policies: costs, prices and gaps, with no sampling."""
 
 from collections.abc import Mapping
 from itertools import islice

@@ -11,7 +11,7 @@ from gridmfg.baselines.players.equilibrium import feedback
 from gridmfg.baselines.players.exact import Path
 from gridmfg.baselines.players.model import ACTION, LinearQuadratic
 from gridmfg.games.simulation import Simulation
-from gridmfg.policies import Mixture, Player, Recurrent, act
+from gridmfg.policies import Mixture, Player, Recurrent
 from gridmfg.policies.base import Idle
 from gridmfg.policies.tables import TablePolicy
 from gridmfg.support.arrays import Array
@@ -34,8 +34,8 @@ def exact_table(model: LinearQuadratic, game: Any, member: Mixture) -> Array | N
     table, places = np.zeros((*model.shape, len(model.final))), [0, *model.columns(game)]
     for step, seen in enumerate(() if isinstance(policy, Idle) else _probes(model)):
         states, actions = _tried(model, game, policy, seen)
-        # A policy may clip its own actions, as the game would.
-        is_free = np.abs(actions) < 0.999 * game.max_action
+        # Many policies clip their own actions at the edge of the action space.
+        is_free = ~np.isclose(np.abs(actions), game.max_action, rtol=1e-3)
         if is_free.sum(axis=1).min() < 2 * len(places):
             return None
         lines = _least_squares(states, actions, is_free / np.abs(states).sum(axis=-1) ** 2)
@@ -54,13 +54,16 @@ def holds_along(
     columns, places = list(model.columns(model.game).values()), [0, *model.columns(game)]
     shares = np.random.default_rng(0).random((len(low), CHECKS, len(columns)))
     shares[:, :2] = [[0], [1]]
-    bounds = np.array(model.game.observation_bounds())[columns].T
-    points = np.clip(low[:, np.newaxis] + shares * (high - low)[:, np.newaxis], *bounds)
+    points, limit = low[:, np.newaxis] + shares * (high - low)[:, np.newaxis], np.inf
+    if all(path.action_sizes.max() <= game.max_action for path in paths):
+        # Play then keeps to the spaces, so the policy may clip where it would leave them.
+        bounds = np.array(model.game.observation_bounds())[columns].T
+        points, limit = np.clip(points, *bounds), game.max_action
     for step, probes in enumerate(_probes(model)):
         seen = probes[:, :CHECKS].copy()
         seen[..., columns] = points[step]
         tried = _tried(model, game, member.policies[0], seen)
-        if not _fits(table[step][:, places], *tried, game.max_action):
+        if not _fits(table[step][:, places], *tried, limit):
             return False
     return True
 
@@ -70,14 +73,16 @@ def _tried(model: LinearQuadratic, game: Any, policy: Any, seen: Array) -> tuple
     # Our own tables keep all their digits, which a gap among a million players needs.
     kind = float if isinstance(policy, TablePolicy) else np.float32
     seen = seen[..., : len(game.observation_names)].astype(kind)
-    states = _states(model, game, seen)
-    return states, act(policy, seen.reshape(-1, seen.shape[-1]), np.inf).reshape(seen.shape[:2])
+    actions = Player(game, policy).act(seen.reshape(-1, seen.shape[-1]))
+    return _states(model, game, seen), actions.reshape(seen.shape[:2])
 
 
 def _fits(lines: Array, states: Array, actions: Array, limit: float) -> bool:
+    """Whether each action is on its line, or is that cut at the `limit`."""
     terms = states * lines[:, np.newaxis]
-    errors = np.clip(terms.sum(axis=-1), -limit, limit) - np.clip(actions, -limit, limit)
-    return bool(np.all(np.abs(errors) <= TOLERANCE * (0.1 + np.abs(terms).sum(axis=-1))))
+    on_line = terms.sum(axis=-1)
+    errors = np.abs([on_line - actions, np.clip(on_line, -limit, limit) - actions]).min(axis=0)
+    return bool(np.all(errors <= TOLERANCE * (0.1 + np.abs(terms).sum(axis=-1))))
 
 
 def fitted_table(model: LinearQuadratic, game: Any, member: Mixture, episode: Array) -> Array:
@@ -96,7 +101,7 @@ def fitted_table(model: LinearQuadratic, game: Any, member: Mixture, episode: Ar
         return _states(model, game, seen), np.array([player.copy().act(x.copy()) for x in seen])
 
     for policy, weight in zip(member.policies, member.weights, strict=True):
-        player = Player.of(game, policy)
+        player = Player(game, policy)
         for step, played in enumerate(episode):
             shifts = spread[step] * rng.normal(0, 0.5, (FITTED_POINTS, len(columns)))
             lines = _least_squares(
@@ -119,7 +124,7 @@ def _probes(model: LinearQuadratic) -> Array:
     simulation.reset(rng)
     while simulation.running:
         played.append(simulation.observe())
-        simulation.step(act(policy, played[-1], game.max_action), rng)
+        simulation.step(Player(game, policy).act(played[-1]), rng)
     columns, reach = list(model.columns(game).values()), np.geomspace(*REACH, PROBES)[:, np.newaxis]
     spreads = _spread(np.array(played)[..., columns])
     return np.array(

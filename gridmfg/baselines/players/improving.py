@@ -13,6 +13,7 @@ import numpy as np
 
 from gridmfg.baselines.players.playing import Markets, Position, Strategy
 from gridmfg.games.base import AnyGame
+from gridmfg.policies.actions import as_taken
 from gridmfg.support.arrays import Array
 
 KNOTS = 5
@@ -111,7 +112,7 @@ def sweep(markets: Markets, seat: int, strategy: Strategy, probe: Array) -> Corr
 def _carried_out(position: Position, seat: int, actions: Array) -> Array:
     """Past a player's own limit, such as a full battery, the cost would show no slope."""
     simulation, asked = position.simulation, position.actions.copy()
-    asked[:, seat] = np.clip(actions, -simulation.game.max_action, simulation.game.max_action)
+    asked[:, seat] = as_taken(simulation.game, actions)
     return simulation.carried_out(asked)[:, seat]
 
 

@@ -166,7 +166,7 @@ class Joint:
             )
             if (stiffness[chances[step] > 0] <= 0).any():
                 raise Unbounded(
-                    "a deviator's gain has no bound, max_action aside: the others react so "
+                    "a deviator's gain has no bound: the others react so "
                     f"strongly that at step {step} a larger action always costs it less"
                 )
             curvature[step] = np.where(stiffness > 0, stiffness, np.inf)

@@ -5,14 +5,13 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
 
 from gridmfg.baselines.base import Estimate
 from gridmfg.baselines.players.equilibrium import Feedback, feedback
 from gridmfg.baselines.players.exact import Outcome, Path, outcome, path_along
 from gridmfg.baselines.players.fitting import exact_table, holds_along
 from gridmfg.baselines.players.joint import Deviation, Joint
-from gridmfg.baselines.players.model import ACTION, LinearQuadratic
+from gridmfg.baselines.players.model import LinearQuadratic
 from gridmfg.baselines.players.playing import Markets, controlled
 from gridmfg.baselines.players.profiles import Profile
 from gridmfg.baselines.players.search import Search
@@ -30,14 +29,13 @@ class Gaps(NamedTuple):
     """Players with one policy in one zone are of a kind, and have one gap.
 
     Attributes:
-        kinds: (players,), each player's place in the two lists.
-        clipping_losses: About what each exact deviation would lose if it kept to `max_action`.
-            None if the deviations were searched for.
+        kinds: (players,), each player's place among the `gaps`.
+        are_exact: Otherwise the deviations were searched for.
     """
 
     kinds: Array
     gaps: list[Estimate]
-    clipping_losses: list[float] | None
+    are_exact: bool
     caveats: tuple[str, ...] = ()
 
     @property
@@ -77,7 +75,7 @@ class Measurer:
         search = Search(self._game, self._markets, self._model, len(seats))
         gains = [search.gain(seat) for seat in tracked(seats.tolist(), "searching for deviations")]
         gains = [each._replace(value=max(each.value, 0)) for each in gains]
-        return Gaps(kinds, gains, None, search.caveats(gains))
+        return Gaps(kinds, gains, False, search.caveats(gains))
 
     def regret(self) -> Estimate | None:
         """The players' mean, each among others who play the equilibrium."""
@@ -98,7 +96,7 @@ class Measurer:
         # The equilibrium's figures are known, so its play in the same markets is a control variate.
         known = outcome(Joint(self._model, [self._nash.table], [self._players]))
         everyone = np.ones(self._players, int)
-        exact = replace(self._among_equilibrium(markets, 0, everyone), max_action=np.inf)
+        exact = self._among_equilibrium(markets, 0, everyone)
         exact_costs, exact_prices = _costs_and_prices(exact)
         shifts = (prices - exact_prices)[..., 0]
         cost = controlled(costs, exact_costs - known.cost)
@@ -127,23 +125,16 @@ class Measurer:
         """None unless the policies are their tables, in their own play and around a deviation."""
         if (joint := self._joint) is None:
             return None
-        limit, members = self._game.max_action, range(joint.policies)
+        large, members = self._game.max_action / 2, range(joint.policies)
         with np.errstate(over="ignore", invalid="ignore"):
             deviations = dict(enumerate(joint.deviations(members)))
             found = outcome(joint, deviations)
-        if not found.path.action_sizes.max() <= limit:  # What the game clips is not affine in it.
-            return None
-        losses, paths = [0.0] * joint.policies, [found.path]
-        # To follow every deviation would take far longer than to find them.
-        for block in {int(found.gaps.argmax()), *np.flatnonzero(found.sizes > limit / 2).tolist()}:
-            paths.append(path := path_along(joint, block, deviations[block]))
-            if not np.delete(path.action_sizes, block).max() <= limit:
-                return None
-            excess = _mean_square_beyond(limit, *(each[:, block, ACTION] for each in path))
-            losses[block] = float(deviations[block].curvature.max(axis=1) @ excess)
+            # To follow every deviation would take far longer than to find them.
+            followed = {found.gaps.argmax().item(), *np.flatnonzero(found.sizes > large).tolist()}
+            paths = [found.path, *(path_along(joint, at, deviations[at]) for at in followed)]
         if not all(self._holds(member, paths) for member in members):
             return None
-        return found, Gaps(self._profile.plays, list(map(Estimate, found.gaps.tolist())), losses)
+        return found, Gaps(self._profile.plays, list(map(Estimate, found.gaps.tolist())), True)
 
     def _holds(self, member: int, paths: list[Path]) -> bool:
         model, table = self._model, self._tables[member]
@@ -159,8 +150,7 @@ class Measurer:
             missed = Deviation((nash.table - table) @ joint.states[0], nash.curvature)
             with np.errstate(over="ignore", invalid="ignore"):
                 found = outcome(joint, {0: missed})
-            is_unclipped = found.path.action_sizes[0] <= self._game.max_action
-            if is_unclipped and self._holds(member, [found.path]):
+            if self._holds(member, [found.path]):
                 return Estimate(float(found.gaps[0]))
         check_limit("players whose gaps are sampled", self._players)
         count = self._markets.markets_in(SAMPLE / len(self._profile.members) ** 0.5, 4096)
@@ -190,11 +180,3 @@ def _costs_and_prices(markets: Markets) -> tuple[Array, Array]:
         *((x.costs.mean(axis=1), x.price.copy()) for x in markets.play()), strict=True
     )
     return np.sum(costs, axis=0), np.array(prices)
-
-
-def _mean_square_beyond(limit: float, mean: Array, std: Array) -> Array:
-    """Of the amount by which the size of a normal action passes the limit."""
-    std = np.maximum(std, 1e-12)
-    over = (np.array([mean, -mean]) - limit) / std
-    density = np.exp(-(over**2) / 2) / np.sqrt(2 * np.pi)
-    return np.asarray(std**2 * np.sum((over**2 + 1) * ndtr(over) + over * density, axis=0))

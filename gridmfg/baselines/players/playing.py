@@ -15,6 +15,7 @@ from gridmfg.baselines.base import Estimate
 from gridmfg.baselines.players.profiles import Profile, Seated
 from gridmfg.games.base import AnyGame
 from gridmfg.games.simulation import Simulation
+from gridmfg.policies.actions import as_taken
 from gridmfg.support.arrays import Array
 
 Strategy: TypeAlias = Callable[[int, Array, Array], Array]
@@ -51,14 +52,13 @@ class Played(NamedTuple):
 
 @dataclass(frozen=True)
 class Markets:
-    """`count` markets whose players play the profile. `widths` and `max_action` are `Seated`'s."""
+    """`count` markets whose players play the profile. `widths` are `Seated`'s."""
 
     game: AnyGame
     profile: Profile
     widths: Sequence[int]
     count: int = LEAST_MARKETS
     seed: tuple[int, ...] = (0,)
-    max_action: float | None = None
 
     def markets_in(self, agent_steps: float, most: int) -> int:
         """How many a play of this size has."""
@@ -69,19 +69,18 @@ class Markets:
         rng, shape = np.random.default_rng([*self.seed, 0]), (self.count, len(self.profile.plays))
         simulation = Simulation(self.game, *shape)
         simulation.reset(rng)
-        seated = Seated(self.game, self.profile, self.widths, rng.random(shape), self.max_action)
+        seated = Seated(self.game, self.profile, self.widths, rng.random(shape))
         return _position(simulation, seated)
 
     def play(
         self, seat: int = 0, strategy: Strategy = kept, start: Position | None = None
     ) -> Iterator[Played]:
         """To the episode's end. Each position that it gives can be played from again."""
-        position, limit = start or self.start(), self.max_action or self.game.max_action
+        position = start or self.start()
         for step in range(position.step, self.game.steps):
             simulation, actions = copy.copy(position.simulation), position.actions.copy()
-            actions[:, seat] = np.clip(
-                strategy(step, position.seen, actions[:, seat]), -limit, limit
-            )
+            asked = strategy(step, position.seen, actions[:, seat])
+            actions[:, seat] = as_taken(self.game, asked)
             outcome = simulation.step(actions, np.random.default_rng([*self.seed, 1 + step]))
             yield Played(
                 position, -outcome.reward.reshape(simulation.shape), outcome.clearing.price

@@ -106,13 +106,12 @@ class Seated:
         profile: Profile,
         widths: Sequence[int],
         draws: Array,
-        max_action: float | None = None,
     ) -> None:
         """`draws` (markets, players) are uniform, and choose among the policies of a mixture."""
         self._shape, self._widths = (*draws.shape, len(game.action_names)), widths
         self._seats = profile.seats
         self._groups = [
-            Players(game, member, draws[:, seats].ravel(), max_action)
+            Players(game, member, draws[:, seats].ravel())
             for member, seats in zip(profile.members, self._seats, strict=True)
         ]
 

@@ -170,7 +170,7 @@ class Search:
         policy, width = self._mean_field_policy, len(self._game.observation_names)
         if policy is None:
             return []
-        player = Player.of(self._game, policy)
+        player = Player(self._game, policy)
         return [lambda step, seen, own: player.act(seen[:, seat, :width].copy()).reshape(own.shape)]
 
     @cached_property
@@ -226,9 +226,9 @@ def _blend(strategy: Strategy, share: float) -> Strategy:
 
 
 def _of_tables(markets: Markets, response: _Linear) -> Markets:
-    """The same markets, whose players play the fitted tables with no bound on their actions."""
+    """The same markets, whose players play the fitted tables."""
     model = response.joint.model
     members = tuple(as_mixture(model.policy(table)) for table in response.tables)
     widths = [len(model.game.observation_names)] * len(members)
     profile = markets.profile._replace(members=members)
-    return replace(markets, profile=profile, widths=widths, max_action=np.inf)
+    return replace(markets, profile=profile, widths=widths)

@@ -100,27 +100,25 @@ class ProsumerBaseline(Baseline):
 
     def measure(self, population: Mixture, seed: int) -> Measurement:
         """By quadrature over every scenario, so `seed` is not used."""
-        flow = partial(self.fleet.flow, population, self.game.max_action)
+        flow = partial(self.fleet.flow, population)
         (exploitability, regret, social_gap, cost), price = repeated(
             lambda: (flow(), flow(self._equilibrium.price)), self._figures
         )
         error = float(np.sqrt(self._expected((price - self._equilibrium.price) ** 2).mean()))
-        own, usual = map(self._clipping_loss, (price, self._equilibrium.price))
-        figures = exploitability, regret, social_gap, cost, self._expected(price), error
-        return Measurement(*figures, clipping_losses=(own, usual, usual))
+        return Measurement(exploitability, regret, social_gap, cost, self._expected(price), error)
 
     def gaps_by_step(self, population: Mixture, seed: int) -> tuple[Array, Array]:
-        drawn = mean_of_plays(lambda: self.fleet.flow(population, self.game.max_action).drawn)
+        drawn = mean_of_plays(lambda: self.fleet.flow(population).drawn)
         prices = self.fleet.dispatch(drawn).lmp.reshape(drawn.shape), self._equilibrium.price
         exploitability, regret = (self._losses(population, price) for price in prices)
         return exploitability, regret
 
     def exploitability(self, population: Mixture) -> float:
-        flow = self.fleet.flow(population, self.game.max_action)
+        flow = self.fleet.flow(population)
         return max(0.0, self._loss(flow, self._price(flow)))
 
     def best_response(self, population: AnyPolicy, concept: str = "nash") -> PriceBelief:
-        flow = self.fleet.flow(as_mixture(population), self.game.max_action)
+        flow = self.fleet.flow(as_mixture(population))
         return PriceBelief(
             self._price(flow), self._stored_by_price if self._between_levels else self._respond
         )
@@ -130,7 +128,7 @@ class ProsumerBaseline(Baseline):
 
     def clearings(self, population: Mixture) -> list[Nodal]:
         """For each hour, with a row for each scenario."""
-        flow = self.fleet.flow(population, self.game.max_action)
+        flow = self.fleet.flow(population)
         dispatch, shape = self.fleet.dispatch(flow.drawn), (len(self.scenarios), HOURS, -1)
         mean_action = flow.action[..., self.game.sites].mean(axis=-1)
         figures = dispatch.lmp, mean_action, dispatch.shed.sum(axis=1), dispatch.spilled.sum(axis=1)
@@ -203,7 +201,7 @@ class ProsumerBaseline(Baseline):
         return best
 
     def _candidate(self, believed: Array) -> _Candidate:
-        flow = self.fleet.flow(as_mixture(self._respond(believed)), max_action=1.0)
+        flow = self.fleet.flow(as_mixture(self._respond(believed)))
         price = self._price(flow)
         # A policy can beat the plan by its grid's error, which makes it no better a candidate.
         return _Candidate(max(0.0, self._loss(flow, price)), believed, flow, price)
@@ -278,16 +276,10 @@ class ProsumerBaseline(Baseline):
             return np.asarray(np.einsum("chs,cs->h", cost, self._weights[:, sites]))
 
         def play() -> Array:
-            actions = self.fleet.actions(population, game.max_action, price)
+            actions = self.fleet.actions(population, price)
             return np.asarray(population.weights @ [of_one_policy(each) for each in actions])
 
         return mean_of_plays(play)
-
-    def _clipping_loss(self, price: Array) -> float:
-        if self.game.max_action >= 1:  # No battery can move by more than its capacity.
-            return 0.0
-        flow = partial(self.fleet.flow, as_mixture(self._respond(price)))
-        return self._loss(flow(self.game.max_action), price) - self._loss(flow(1.0), price)
 
     def _cost(self, flow: BusMeans, price: Array) -> float:
         game = self.game

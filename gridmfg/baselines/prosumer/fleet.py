@@ -37,10 +37,8 @@ class BatteryNodes:
     A battery meets no noise of its own, so each node is one agent, memory and all.
     """
 
-    def __init__(
-        self, game: Prosumer, population: Mixture, max_action: float, starts: Array, market: Day
-    ) -> None:
-        self.rollout, self.market = Rollout(game, population, max_action), market
+    def __init__(self, game: Prosumer, population: Mixture, starts: Array, market: Day) -> None:
+        self.rollout, self.market = Rollout(game, population), market
         rows, self._sites = len(market.shocks), len(game.sites)
         charge = np.tile(np.repeat(starts, self._sites), (rows, 1))
         bus, count = np.tile(game.sites, (rows, len(starts))), charge.shape[1]
@@ -75,9 +73,9 @@ class Fleet:
         self.game, self.scenarios, self.starts = game, scenarios, starts
         self.load = scenarios.load_scale * game.load
 
-    def flow(self, population: Mixture, max_action: float, price: Array | None = None) -> BusMeans:
+    def flow(self, population: Mixture, price: Array | None = None) -> BusMeans:
         """A day on which the fleet sets prices, or takes the `price` (scenarios, 24, buses)."""
-        actions = self.actions(population, max_action, price)
+        actions = self.actions(population, price)
         means, game = np.zeros((3, *self.load.shape)), self.game
         largest = max(
             add_means(game.losses, played, game.sites, weight, means)
@@ -85,11 +83,11 @@ class Fleet:
         )
         return BusMeans(means[0], means[1], means[2], largest)
 
-    def actions(self, population: Mixture, max_action: float, price: Array | None) -> list[Array]:
+    def actions(self, population: Mixture, price: Array | None) -> list[Array]:
         """For each policy, the changes in charge (scenarios, 24, sites, starts)."""
         if all(self._is_table(policy) for policy in population.policies):
-            return [self._follow(policy, max_action) for policy in population.policies]
-        return self._play(population, max_action, price)
+            return [self._follow(policy) for policy in population.policies]
+        return self._play(population, price)
 
     def dispatch(self, drawn: Array) -> Dispatch:
         """A batch of all scenarios' hours."""
@@ -103,16 +101,16 @@ class Fleet:
     def _empty_actions(self) -> Array:
         return np.empty((len(self.scenarios), HOURS, len(self.game.sites), len(self.starts)))
 
-    def _follow(self, policy: PurePolicy, max_action: float) -> Array:
+    def _follow(self, policy: PurePolicy) -> Array:
         """A table does not look at prices, so its day needs no dispatch along the way."""
         assert isinstance(policy, BatteryFeedback)
         actions, places = self._empty_actions(), (self.scenarios.shown, self.game.sites)
-        _follow(policy.coefficients, *places, self.starts, max_action, actions)
+        _follow(policy.coefficients, *places, self.starts, actions)
         return actions
 
-    def _play(self, population: Mixture, max_action: float, price: Array | None) -> list[Array]:
+    def _play(self, population: Mixture, price: Array | None) -> list[Array]:
         markets = self.game.first_market(len(self.scenarios))
-        nodes = BatteryNodes(self.game, population, max_action, self.starts, markets)
+        nodes = BatteryNodes(self.game, population, self.starts, markets)
         actions = np.empty((len(population.policies), *self._empty_actions().shape))
         for hour in range(HOURS):
             shocks = self.scenarios.shown[:, hour, np.newaxis].copy()
@@ -124,9 +122,7 @@ class Fleet:
 
 
 @kernel
-def _follow(
-    table: Array, shown: Array, sites: Array, starts: Array, max_action: float, actions: Array
-) -> None:
+def _follow(table: Array, shown: Array, sites: Array, starts: Array, actions: Array) -> None:
     top = table.shape[-1] - 1
     for scenario in range(len(shown)):
         for site, bus in enumerate(sites):
@@ -137,6 +133,5 @@ def _follow(
                     place = charge[node] * top
                     below = max(0, min(int(place), top - 1))
                     wanted = row[below] + (place - below) * (row[below + 1] - row[below])
-                    least, most = max(-max_action, -charge[node]), min(max_action, 1 - charge[node])
-                    actions[scenario, hour, site, node] = min(max(wanted, least), most)
+                    actions[scenario, hour, site, node] = feasible(wanted, charge[node])
                     charge[node] += actions[scenario, hour, site, node]

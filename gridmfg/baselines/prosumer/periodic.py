@@ -81,7 +81,7 @@ def _days(game: ContinuingMarket, population: Mixture, price: Array | None) -> I
     sites, weights = game.sites, population.weights
     each = 2 ** int(np.clip(np.log2(MOST_BATTERIES / len(sites)), 6, 10))
     starts = (np.arange(each) + 0.5) / each
-    nodes = BatteryNodes(game, population, game.max_action, starts, game.first_market(1))
+    nodes = BatteryNodes(game, population, starts, game.first_market(1))
     for first_step in count(0, HOURS):
         hours = []
         for hour in range(HOURS):

@@ -126,7 +126,6 @@ class StationaryBaseline(Baseline):
             noise = 4 * daily.stderr * WINDOW**0.5 + TOLERANCE * abs(daily.value)
             if not caveats and np.median(episode) > daily.value + exploitability.value + noise:
                 caveats.append(BETTER_LATER)
-        own, usual = map(self._clipping_loss, (price, truth.price))
         return Measurement(
             exploitability,
             regret,
@@ -135,7 +134,6 @@ class StationaryBaseline(Baseline):
             price,
             float(np.sqrt(np.mean((price - truth.price) ** 2))),
             tuple(caveats),
-            (own, usual, usual),
         )
 
     def gaps_by_step(self, population: Mixture, seed: int) -> tuple[Array, Array]:
@@ -158,16 +156,6 @@ class StationaryBaseline(Baseline):
 
     def _respond(self, price: Array) -> BatteryFeedback:
         return BatteryFeedback.of(periodic_plan(self.game, price).moves)
-
-    def _clipping_loss(self, price: Array) -> float:
-        if self.game.max_action >= 1:  # No battery can move by more than its capacity.
-            return 0.0
-        plan = periodic_plan(self.game, price)
-        response = BatteryFeedback.of(plan.moves)
-        if np.abs(response.coefficients).max() <= self.game.max_action:
-            return 0.0
-        day = run_until_periodic(self.game, as_mixture(response), price).window[-1]
-        return daily_loss(self.game, Usage.of(day, np.ones(1)), plan)
 
     @cached_property
     def _equilibrium_plan(self) -> PeriodicPlan:

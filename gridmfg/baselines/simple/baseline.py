@@ -103,10 +103,6 @@ class SimpleBaseline(StorageBaseline):
         states, levels = [nodes.points for nodes in flow.charge], self._equilibrium[0].levels
         return flow.means(disadvantages(self.game, price, levels, states, flow.actions))
 
-    def clipping_loss(self, price: Array) -> float:
-        """The plan keeps to `max_action`."""
-        return 0.0
-
     def social_gap(self, flow: Flow) -> float:
         """There is none, and `measure` leaves it out."""
         return 0.0
@@ -171,8 +167,7 @@ class SimpleBaseline(StorageBaseline):
     def _cost_of_plan(self, price: Array, levels: int, finer: bool = False) -> float:
         """A `finer` plan has twice the levels, and scans four times the actions."""
         grid = (2 * levels - 1, 4 * SCANNED - 3) if finer else (levels, SCANNED)
-        policy, unused = as_mixture(self._plan(price, *grid)), Sampling(0, np.random.default_rng(0))
-        return fleet_flow(self.game, self.first_nodes, policy, unused, price).cost
+        return self.cost_of(self._plan(price, *grid), price)
 
     def _cost_at(self, flow: Flow, price: Array) -> float:
         """What the flow's actions cost at other prices than its own."""

@@ -18,8 +18,6 @@ from gridmfg.baselines.base import (
 )
 from gridmfg.baselines.quadrature import Nodes
 from gridmfg.baselines.storage.fleet import (
-    LEAST_NODES,
-    NODES,
     Flow,
     OneStateGame,
     Sampling,
@@ -34,8 +32,6 @@ from gridmfg.support.arrays import Array
 SAMPLE_SIZES = 2048, 8192
 """Agents with memory in each play: the second if the first is not precise enough."""
 CROWD_AGENTS = 16_384
-_UNUSED = np.random.default_rng(0)
-"""Only a policy with memory draws agents, and no best response has any."""
 
 
 class _Play(NamedTuple):
@@ -71,22 +67,10 @@ class StorageBaseline(Baseline):
     def respond(self, price: Array) -> Policy:
         """The best response to these prices (steps,)."""
 
-    @property
-    def planner_price(self) -> Array:
-        """(steps,), to which the planner's policy is the best response."""
-        return self.price
-
-    def clipping_loss(self, price: Array) -> float:
-        """What the best response to these prices loses when it is clipped at `max_action`."""
-        response, few = as_mixture(self.respond(price)), Sampling(0, _UNUSED, LEAST_NODES)
-        clipped = fleet_flow(self.game, self.first_nodes, response, few, price)
-        if max(np.abs(each).max() for each in clipped.actions) < self.game.max_action:
-            return 0.0
-        return clipped.cost - self.unclipped_cost(response, price, LEAST_NODES)
-
-    def unclipped_cost(self, response: Mixture, price: Array, nodes: int = NODES) -> float:
-        sampling = Sampling(0, _UNUSED, nodes)
-        return fleet_flow(self.game, self.first_nodes, response, sampling, price, 1e30).cost
+    def cost_of(self, response: Policy, price: Array) -> float:
+        """Of agents who play a policy without memory, and take these prices (steps,)."""
+        unused = Sampling(0, np.random.default_rng(0))
+        return fleet_flow(self.game, self.first_nodes, as_mixture(response), unused, price).cost
 
     def social_gap(self, flow: Flow) -> float:
         """Right if the supply is given, so that payments are transfers. Otherwise override it."""
@@ -108,8 +92,7 @@ class StorageBaseline(Baseline):
             if all(gap.stderr <= TARGET_ERROR / 2 * gap.value for gap in (exploitability, regret)):
                 break
         error = float(np.sqrt(np.mean((price - self.price) ** 2)))
-        clipping = self.clipping_loss(price), *self._clipping_of_optima
-        return Measurement(exploitability, regret, social_gap, cost, price, error, (), clipping)
+        return Measurement(exploitability, regret, social_gap, cost, price, error)
 
     def gaps_by_step(self, population: Mixture, seed: int) -> tuple[Array, Array]:
         sampling = Sampling(SAMPLE_SIZES[-1], np.random.default_rng(seed))
@@ -119,7 +102,7 @@ class StorageBaseline(Baseline):
             return np.array([(together := flow()).price, together.means(together.actions)])
 
         def losses_at(price: Array, mean_action: Array) -> Array:
-            return mean_of_plays(lambda: self.losses(flow(price, None, mean_action), price))
+            return mean_of_plays(lambda: self.losses(flow(price, mean_action), price))
 
         return losses_at(*mean_of_plays(own_market)), losses_at(self.price, self._usual_action)
 
@@ -131,16 +114,12 @@ class StorageBaseline(Baseline):
         return known_prices(flow.price, flow.means(flow.actions))
 
     @cached_property
-    def _clipping_of_optima(self) -> tuple[float, float]:
-        return self.clipping_loss(self.price), self.clipping_loss(self.planner_price)
-
-    @cached_property
     def _usual_action(self) -> Array:
         return self.solve("nash").mean_action
 
     def _play(self, population: Mixture, sampling: Sampling) -> _Play:
         flow = partial(fleet_flow, self.game, self.first_nodes, population, sampling)
-        together, alone = flow(), flow(self.price, None, self._usual_action)
+        together, alone = flow(), flow(self.price, self._usual_action)
         return _Play(together, self.loss(alone, self.price), self.social_gap(together))
 
     def _figures(self, plays: list[_Play]) -> Figures:

@@ -80,7 +80,7 @@ class ConvexBaseline(NumericalBaseline):
         return Certificate(abs(flow.cost - finer), self.loss(idling, idling.price))
 
     def _cost_at(self, price: Array, levels: int = LEVELS) -> float:
-        return self.unclipped_cost(as_mixture(self.respond(price, levels)), price)
+        return self.cost_of(self.respond(price, levels), price)
 
     def _schemes(self, levels: int) -> Iterator[Scheme]:
         return (self._scheme(margin, levels) for margin in MARGINS)

@@ -25,10 +25,6 @@ class EvChargingBaseline(LinearBaseline):
     def solve(self, concept: str) -> Solution:
         return self.solution(concept, self.price if concept == "nash" else self._planner_price)
 
-    @property
-    def planner_price(self) -> Array:
-        return np.asarray(self._planner_price)
-
     def surcharge(self, mean_action: Array) -> Array:
         return self.game.slopes * mean_action
 

@@ -64,7 +64,6 @@ def fleet_flow(
     population: Mixture,
     sampling: Sampling,
     price: Array | None = None,
-    max_action: float | None = None,
     mean_action: Array | None = None,
 ) -> Flow:
     """An episode in which the fleet sets the price, or takes the `price` (steps,) of others.
@@ -72,7 +71,7 @@ def fleet_flow(
     Their `mean_action` (steps,) matters only to a policy that reads the public means.
     """
     others = np.zeros(game.steps) if mean_action is None else mean_action
-    rollout, rng = Rollout(game, population, max_action or game.max_action), sampling.rng
+    rollout, rng = Rollout(game, population), sampling.rng
     sampled = [is_sampled(game, policy) for policy in population.policies]
     counts = [
         max(LEAST_NODES, round(share * (sampling.agents if one_by_one else sampling.nodes)))

@@ -152,13 +152,12 @@ class LinearBaseline(StorageBaseline):
         ]
 
     def _outcome(self, population: Mixture) -> tuple[Array, Array]:
-        """Price and mean action: in closed form for an unclipped average of best responses."""
+        """Price and mean action: in closed form for an average of best responses."""
         game, (policy, *others) = self.game, population.policies
         if type(policy) is LinearFeedback and not others:
             table = policy.coefficients
             if len(table) == game.steps and np.allclose(table[:, 1], self._best_slope):
-                mean_action, action_std = self._action_moments(table)
-                if action_size(mean_action, action_std) <= game.max_action:
-                    return game.clearing_price(np.arange(game.steps), mean_action), mean_action
+                mean_action = self._action_moments(table)[0]
+                return game.clearing_price(np.arange(game.steps), mean_action), mean_action
         flow = self.flow(population)
         return flow.price, flow.means(flow.actions)

@@ -34,10 +34,7 @@ class NumericalBaseline(StorageBaseline):
         policy, flow = self._equilibrium
         mean_bid = flow.means(flow.actions)
         spread = [(bids - mean) ** 2 for bids, mean in zip(flow.actions, mean_bid, strict=True)]
-        charges = enumerate(_usual(nodes)[np.newaxis] for nodes in flow.charge)
-        unclipped = (
-            policy(self.game.observe(*each, self.game.first_market(1))) for each in charges
-        )
+        steps = zip(flow.charge, flow.actions, strict=True)
         return Solution(
             concept=concept,
             policy=policy,
@@ -46,7 +43,7 @@ class NumericalBaseline(StorageBaseline):
             price=read_only(flow.price),
             mean_action=read_only(mean_bid),
             action_std=read_only(np.sqrt(flow.means(spread))),
-            largest_action=max(float(np.abs(bids).max()) for bids in unclipped),
+            largest_action=max(float(np.abs(bids[_is_usual(x)]).max()) for x, bids in steps),
         )
 
     def first_nodes(self, count: int) -> Nodes:
@@ -58,7 +55,7 @@ class NumericalBaseline(StorageBaseline):
 
     def losses(self, flow: Flow, price: Array) -> Array:
         game, losses = self.game, []
-        met = np.concatenate([_usual(nodes) for nodes in (*flow.charge, flow.last)])
+        met = np.concatenate([x.points[_is_usual(x)] for x in (*flow.charge, flow.last)])
         plans = self.best_steps(price, (met.min(), met.max()))
         for step, (nodes, rate, plan) in enumerate(zip(flow.charge, flow.rate, plans, strict=True)):
             charge = nodes.points
@@ -75,7 +72,7 @@ class NumericalBaseline(StorageBaseline):
         return policy, self.flow(as_mixture(policy))
 
 
-def _usual(nodes: Nodes) -> Array:
-    """The points without the far tails of noise."""
+def _is_usual(nodes: Nodes) -> Array:
+    """(nodes,), false in the far tails of noise."""
     below = np.cumsum(nodes.weights)
-    return np.asarray(nodes.points[(below > RARE) & (below - nodes.weights < 1 - RARE)])
+    return np.asarray((below > RARE) & (below - nodes.weights < 1 - RARE))

@@ -47,7 +47,7 @@ class Contract(GameFromStep[Homes, MarketT, Tariff], Generic[MarketT]):
     concepts: ClassVar[tuple[str, ...]] = ("nash", "planner", "aggregator")
     stock_name: ClassVar[str] = "backlog"
     price_label, action_label = "price, €/MWh", "shift, kWh a half hour"
-    _action_scale = 1.5
+    _action_scale, _action_limit = 1.5, np.inf
     has_common_noise, state_names, info_keys = True, ("demand", "backlog"), ("price", "penalty")
 
     demand: Series

@@ -108,6 +108,11 @@ class HomesOnAGrid(GameFromStep[Homes, Market, Cleared]):
         return min(5.0, self.max_action), min(3.0, self.max_action)
 
     @cached_property
+    def _action_limit(self) -> float:
+        """No shift can be larger than a charger or a heater."""
+        return float(np.max([self.types["charger"], self.types["heater"]], initial=self.max_action))
+
+    @cached_property
     def network(self) -> Grid:
         """The grid as it is dispatched."""
         return self.grid.with_rising_costs(self.cost_rise).as_one_bus()

@@ -125,6 +125,11 @@ class NodalMarket(GameFromStep[Batteries, Day, Nodal]):
         return self.shock_rate > 0
 
     @cached_property
+    def _action_limit(self) -> float:
+        """No battery can move by more than its capacity."""
+        return max(1.0, self.max_action)
+
+    @cached_property
     def price_zones(self) -> int:
         return len(self.sites)
 
