@@ -37,7 +37,15 @@ def test_an_experiment_opens():
     assert (experiment.steps, experiment.settings["ppo"]) == (20_000, {"width": 8})
 
 
-@pytest.mark.parametrize("run", ["ppo", "fp", "own_linear"])
+@pytest.mark.parametrize(
+    "run",
+    [
+        *("ppo", "fp", "own_linear", "754894f/large-homes"),
+        *("754894f/own-grid", "754894f/households-own-grid"),
+        pytest.param("754894f/markets-own-grid", marks=pytest.mark.slow),
+        pytest.param("754894f/mfac-variant", marks=pytest.mark.slow),
+    ],
+)
 def test_runs_open_and_verify(run):
     assert read_run(RELEASED / run).curve
     assert complaints(RELEASED / run) == []

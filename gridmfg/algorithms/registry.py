@@ -14,6 +14,7 @@ import numpy as np
 from gridmfg.algorithms.learner import Learner
 from gridmfg.algorithms.tracks import TRACKS as TRACKS  # Programs import it from here too.
 from gridmfg.errors import InputError, missing_extra, unknown
+from gridmfg.games import registry
 from gridmfg.games.registry import BUILT_IN, REGISTRY, nearest_task, variant_seed
 
 if TYPE_CHECKING:
@@ -136,7 +137,9 @@ def configured(name: str, game: "AnyGame", track: str, settings: Mapping[str, An
         REGISTRY[task].suite != "challenge" or bool(_table(name, task, track))
     )
     if is_tuned and variant_seed(game) is None:
-        return as_tuned(name, task, track, given)
+        tuned = as_tuned(name, task, track, {})
+        growth = np.mean(game.action_scale) / np.mean(_usual_scale(task))
+        return as_tuned(name, None, track, vars(tuned) | _in_units(tuned, growth) | given)
     general = _scaled_to(game, as_tuned(name, GENERAL, track, {}))
     return as_tuned(name, None, track, vars(general) | given)
 
@@ -157,12 +160,24 @@ def _table(name: str, task: str | None, track: str) -> dict[str, Any]:
     return chosen
 
 
+@cache
+def _usual_scale(task: str) -> Any:
+    return registry.game(task).action_scale
+
+
+def _in_units(learner: Learner, unit: Any) -> dict[str, Any]:
+    """Its sizes of actions, times `unit`. A learner without them reads the declarations itself."""
+    settings = vars(learner)
+    if not settings.keys() >= set(IN_ACTION_UNITS):
+        return {}
+    return {name: settings[name] * float(unit) for name in IN_ACTION_UNITS}
+
+
 def _scaled_to(game: "AnyGame", general: Learner) -> Learner:
     """With general settings in the units, and for the population, that this game declares."""
-    settings, scale = vars(general), float(np.mean(game.action_scale))
-    if not settings.keys() >= set(IN_ACTION_UNITS):  # It reads the declarations itself.
+    settings, scaled = vars(general), _in_units(general, np.mean(game.action_scale))
+    if not scaled:
         return general
-    scaled = {name: settings[name] * scale for name in IN_ACTION_UNITS}
     if not game.has_common_noise:
         # Its markets would all be alike, and one large market has the steadier price.
         sizes = settings.keys() & {"agents", "crowd"}

@@ -6,6 +6,7 @@ The paper allows any convex costs. These two are ours.
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 from pydantic.dataclasses import dataclass
 
 from gridmfg.games.base import Settlement
@@ -38,6 +39,10 @@ class ConvexPriceFormation(PriceFormation):
     def _varied(self, draw: Variation) -> dict[str, Any]:
         costs = draw.scaled(self, quartic_wear=(0.5, 2), depletion_cost=(0.5, 1.2))
         return super()._varied(draw) | costs
+
+    def _holding_slope(self, charge: Array) -> Array:
+        saved = self.depletion_cost / self.depletion_scale * np.exp(-charge / self.depletion_scale)
+        return super()._holding_slope(charge) - (saved if self.depletion_cost else 0)
 
     @cached_property
     def wear(self) -> Wear:

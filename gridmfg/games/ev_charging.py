@@ -16,11 +16,13 @@ from gridmfg.data.embedded import CAISO_NET_LOAD
 from gridmfg.data.resampling import resample
 from gridmfg.errors import InputError
 from gridmfg.games.base import NOISE_REACH, Column
+from gridmfg.games.defaults import feedback_gain
 from gridmfg.games.storage import StorageGame, Terms
 from gridmfg.games.storage_step import Auction, ChargingStep
 from gridmfg.games.variation import DOUBLING, Variation
 from gridmfg.support.arrays import Array, read_only
 from gridmfg.support.validation import (
+    DERIVED,
     VALIDATED,
     NonNegative,
     Number,
@@ -80,27 +82,27 @@ class EvCharging(StorageGame):
     """
 
     price_label, action_label = "price, $/kWh", "charging, kW"
-    _action_scale = 3.0
+    _usual_scale, _usual_sizes = 3.0, (0.5, 4.2)
     _step_class = ChargingStep
 
     base_price: Series = Field(default_factory=lambda: price_from_demand(CAISO_NET_LOAD))
     price_slope: NumberOrSeries = 0.09
     horizon: Positive = 24.0
-    driving: NumberOrSeries = Field(default=None, validate_default=False)  # type: ignore[assignment]
-    target_charge: NumberOrSeries = Field(default=None, validate_default=False)  # type: ignore[assignment]
+    driving: NumberOrSeries = DERIVED
+    target_charge: NumberOrSeries = DERIVED
     effort_cost: Positive = 0.03
     tracking_cost: NonNegative = 0.01
     terminal_cost: NonNegative = 0.1
     volatility: NonNegative = 0.3
     initial_mean: Number = 2.0
     initial_std: NonNegative = 0.5
-    max_action: Positive = 10.0
+    max_action: Positive = DERIVED
     public_means: bool = False
 
     def __post_init__(self) -> None:
         for name, usual in (("driving", usual_driving), ("target_charge", usual_target)):
             if getattr(self, name) is None:
-                object.__setattr__(self, name, read_only(usual(self.steps)))
+                self._settle_on(name, read_only(usual(self.steps)))
         for name in ("price_slope", "driving", "target_charge"):
             if np.shape(getattr(self, name)) not in ((), (self.steps,)):
                 raise ValueError(
@@ -109,6 +111,25 @@ class EvCharging(StorageGame):
                 )
         if self.slopes.min() < 0:
             raise ValueError(f"price_slope must not be negative, but is {self.slopes.min():g}")
+        self._settle_on_max_action()
+
+    def _action_size(self) -> float:
+        dt, effort, holding, terminal, *_ = self.terms
+        # The mean car also meets the rise in price that its own charging causes.
+        crowded = effort + self.slopes.min()
+        gain = feedback_gain(crowded, holding, terminal, dt, self.horizon)
+        chasing = gain * np.ptp([*self.targets, self.initial_mean])
+        driving = np.abs(self.drain).mean() + min(1, gain * dt) * np.abs(self.drain).max()
+        trading = np.ptp(self.base_price) / (crowded + holding * dt**2)
+        staying = crowded + self.horizon * (terminal + holding * self.horizon / 3)
+        selling = np.abs(self.base_price).mean() / staying
+
+        # A car returns to the mean from where it starts, and from where the noise takes it.
+        at_first, at_last = (
+            feedback_gain(effort, holding, terminal, dt, left) for left in (self.horizon, dt)
+        )
+        returning = 4 * max(at_first * self.initial_std, self.volatility * (at_last / 2) ** 0.5)
+        return float(np.linalg.norm([chasing, driving, trading + selling, returning]))
 
     def _varied(self, draw: Variation) -> dict[str, Any]:
         costs = dict.fromkeys(["price_slope", "effort_cost", "terminal_cost"], DOUBLING)

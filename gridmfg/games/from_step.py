@@ -1,6 +1,5 @@
 """A `Game` from a pure step: it draws the declared numbers, and calls the rules with them."""
 
-from functools import cached_property
 from inspect import getattr_static
 from typing import Any, ClassVar
 
@@ -22,7 +21,6 @@ class GameFromStep(Game[AgentsT, MarketT, ClearingT]):
     """A game may override these methods with kernels, which must compute the same, faster."""
 
     _step_class: ClassVar[type[PureStep]]
-    _action_scale: ClassVar[float] = np.inf
     _search: Any = None
     """A method for the one rule that is no formula, on NumPy's arrays. Most games have none."""
 
@@ -33,9 +31,9 @@ class GameFromStep(Game[AgentsT, MarketT, ClearingT]):
         """A variant's parameters, where they differ from this task's. Their ranges never change."""
         return {}
 
-    @cached_property
-    def action_scale(self) -> float:
-        return min(self._action_scale, self.max_action)
+    def _settle_on(self, name: str, value: Any) -> None:
+        """Fill in a default that depends on other parameters."""
+        object.__setattr__(self, name, value)
 
     def first_agents(self, shape: tuple[int, int], rng: Rng) -> Any:
         rules = pure_step(self)

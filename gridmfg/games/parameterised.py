@@ -28,9 +28,6 @@ class Parameterised:
 
     variant: Variant | None = None
     """For a game from `gridmfg.variant`, its task and its seed. It is no parameter."""
-    _later_parameters: tuple[str, ...] = ()
-    """Those that came after a release. `parameters` leaves them out at their defaults, since
-    stored work is named by a digest of it."""
 
     def __init__(self, **parameters: Any) -> None:
         for name, value in parameters.items():
@@ -58,8 +55,15 @@ class Parameterised:
     def parameters(self) -> dict[str, Any]:
         """Every parameter as plain numbers and lists, as `gridmfg.game` takes them."""
         names = (name for name in self.parameter_names() if hasattr(self, name))
-        usual = [x for x in self._later_parameters if getattr(self, x) == getattr(type(self), x)]
+        usual = [x for x, value in self._later_parameters().items() if getattr(self, x) == value]
         return {name: plain(getattr(self, name)) for name in names if name not in usual}
+
+    def _later_parameters(self) -> dict[str, Any]:
+        """Those that came after a release, with their defaults.
+
+        `parameters` leaves them out at those values, since stored work is named by a digest of it.
+        """
+        return {}
 
     @classmethod
     def _class_attributes(cls) -> dict[str, Any]:

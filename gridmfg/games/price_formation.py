@@ -25,7 +25,7 @@ from gridmfg.games.storage_step import Auction, BiddingStep
 from gridmfg.games.variation import DOUBLING, Variation
 from gridmfg.support.arrays import Array, read_only
 from gridmfg.support.kernels import kernel
-from gridmfg.support.validation import VALIDATED, NonNegative, Number, Positive, Series
+from gridmfg.support.validation import DERIVED, VALIDATED, NonNegative, Number, Positive, Series
 
 PEAK_SUPPLY = 1.5
 
@@ -65,7 +65,7 @@ class PriceFormation(StorageGame):
     """
 
     action_label = "bid"
-    _action_scale = 5.0
+    _usual_scale, _usual_sizes = 5.0, (0.5, 5.5)
     _step_class = BiddingStep
 
     supply: Series = Field(default_factory=lambda: supply_from_demand(GB_DEMAND))
@@ -78,7 +78,7 @@ class PriceFormation(StorageGame):
     diffusion: NonNegative = 0.005
     initial_charge: tuple[Number, Number] = (0.1, 0.5)
     bounded: bool = False
-    max_action: Positive = 10.0
+    max_action: Positive = DERIVED
     public_means: bool = False
 
     @field_validator("initial_charge", mode="before")
@@ -94,6 +94,24 @@ class PriceFormation(StorageGame):
             raise ValueError(f"initial_charge must be (low, high), but {low} is above {high}")
         if self.bounded:
             self._check_limits()
+        self._settle_on_max_action()
+
+    def _action_size(self) -> float:
+        """A bid is what a unit of charge saves later: the mean agent, and one apart from it."""
+        final = self.terminal_cost * abs(self.mean_charge[-1] - self.terminal_target)
+        holding = self.dt * np.abs(self._holding_slope(self.mean_charge)).sum()
+        weight = self.terminal_cost + self.charge_cost * self.horizon
+        # Agents close their distance from the mean, which bounds what that distance costs them.
+        curvature = weight / (1 + weight * self.horizon / self.wear_cost)
+        apart = curvature * np.ptp(self.initial_charge) / 2
+        wandering = 4 * np.sqrt(2 * self.diffusion * self.horizon * weight * curvature)
+        # At its limits the fleet may have to bid as much as charging wears it.
+        at_limits = self.bounded * marginal_wear(self.wear, np.abs(self.supply).max())
+        return float(final + holding + np.linalg.norm([apart, wandering, at_limits]))
+
+    def _holding_slope(self, charge: Array) -> Array:
+        """What one more unit of charge costs a day."""
+        return self.charge_cost * (charge - self.charge_target)
 
     def _varied(self, draw: Variation) -> dict[str, Any]:
         costs = draw.scaled(self, wear_cost=DOUBLING, terminal_cost=(0.5, 1.1), diffusion=(0.5, 2))

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gridmfg.games.base import Column, Settlement
+from gridmfg.games.defaults import UnlimitedActions
 from gridmfg.games.from_step import GameFromStep, Rng, pure_step, with_column
 from gridmfg.games.storage_step import Auction
 from gridmfg.support.arrays import Array
@@ -36,14 +37,13 @@ def expected_charge(terms: Terms, charge: Any, rate: Any, drain: Any) -> Any:
     return charge + terms.dt * (rate - drain)
 
 
-class StorageGame(GameFromStep[Array, Array, Auction]):
+class StorageGame(UnlimitedActions, GameFromStep[Array, Array, Auction]):
     """An agent's state is its charge. A market's is its last price.
 
     With `public_means`, a market has the mean charge as a second column.
     """
 
     public_means: bool = False
-    _action_limit, _later_parameters = np.inf, ("public_means",)
     info_keys: tuple[str, ...] = "price", "rate"
 
     @property
@@ -71,6 +71,9 @@ class StorageGame(GameFromStep[Array, Array, Auction]):
     @abstractmethod
     def rate(self, charge: Array, actions: Array, price: Array) -> Array:
         """(markets, agents), at which each agent charges."""
+
+    def _later_parameters(self) -> dict[str, Any]:
+        return {"public_means": False}
 
     def step_cost(self, step: Any, charge: Any, rate: Any, price: Any) -> Any:
         return running_cost(self.terms, charge, rate, price, self.targets[step])

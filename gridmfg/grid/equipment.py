@@ -183,6 +183,17 @@ class Equipment:
         if not (self.max_output > self.min_output).any():
             raise InputError("there is no generator in service whose output can change")
 
+    def check_references(self, is_reference: Array) -> None:
+        """(buses,). MATPOWER fixes the angle of each, and so the flow between two in one area."""
+        self.check_islands(is_reference, "a reference bus")
+        area = self.synchronous_area
+        for each in np.flatnonzero(np.bincount(area[is_reference]) > 1)[:1]:
+            first, second = self.bus_ids[is_reference & (area == each)][:2]
+            raise InputError(
+                f"has two reference buses in one island, {first} and {second}, which fixes the "
+                "flow between them: keep type 3 for one, and give the other type 2"
+            )
+
     def check_islands(self, buses: Array, what: str) -> None:
         """A network may fall into islands, if each has one of these `buses`, which have `what`."""
         area, live = self.synchronous_area, (self.dc_min_flow != 0) | (self.dc_max_flow != 0)

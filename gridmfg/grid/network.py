@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike
 from gridmfg.errors import InputError
 from gridmfg.grid.case_files import read_case
 from gridmfg.grid.dispatching import Dispatch, Dispatcher
-from gridmfg.grid.equipment import ANGLE_FIELDS, DC_FIELDS, LINE_FIELDS, Equipment
+from gridmfg.grid.equipment import ANGLE_FIELDS, DC_FIELDS, GENERATOR_FIELDS, LINE_FIELDS, Equipment
 from gridmfg.grid.matpower import grid_fields, reference_bus_ids
 from gridmfg.grid.problem import Problem
+from gridmfg.support.arrays import Array
 from gridmfg.support.files import FilePath, naming
 
 
@@ -36,7 +37,7 @@ class Grid(Equipment):
         with naming("the case" if isinstance(path, Mapping) else path):
             case = path if isinstance(path, Mapping) else read_case(path)
             grid = cls(**grid_fields(case))
-            grid.check_islands(np.isin(grid.bus_ids, reference_bus_ids(case)), "a reference bus")
+            grid.check_references(np.isin(grid.bus_ids, reference_bus_ids(case)))
         return grid
 
     @classmethod
@@ -69,13 +70,9 @@ class Grid(Equipment):
 
         For a generator that costs nothing, the share is of 1 $/MWh.
         """
-        reached = self.kink_rise * (self.kink_output < self.max_output[self.kink_generator])
-        last_slope = self.linear_cost + np.bincount(
-            self.kink_generator, reached, len(self.linear_cost)
-        )
         # A load that can be dispatched is at its fullest where its output is least.
         full_output = np.maximum(self.max_output, -self.min_output)
-        added = rise * np.maximum(np.abs(last_slope), 1) / np.maximum(full_output, 1)
+        added = rise * np.maximum(np.abs(self._last_slope), 1) / np.maximum(full_output, 1)
         linear = (self.quadratic_cost == 0) & (self.max_output > self.min_output)
         if rise == 0 or not linear.any():
             return self
@@ -83,12 +80,42 @@ class Grid(Equipment):
             self, quadratic_cost=np.where(linear, added, self.quadratic_cost)
         )
 
+    def with_elastic_demand(self, elasticity: float, load: Array, price_cap: float) -> Self:
+        """Demand that gives a little as the price rises, as one more generator at each bus.
+
+        For a rise as large as the mean price, a bus's demand falls by `elasticity` times its
+        `load` (buses,). Rises are counted from the prices of that load.
+        """
+        usual_price, none = self.dispatch(load, price_cap).lmp, np.zeros(self.buses)
+        # A bus with little or no load would otherwise keep the jumps in its price.
+        size = np.maximum(load, np.abs(load).mean() / 10)
+        if not size.all():
+            raise InputError("a grid with no load has no demand to be elastic: give elasticity=0")
+        slope = elasticity * size / max(np.abs(usual_price).mean(), 1)
+        most = 3 * price_cap * slope  # No price within the cap brings it to this.
+        added = np.arange(self.buses), -most, most, 1 / slope, usual_price, none
+        fields = zip(GENERATOR_FIELDS, added, strict=True)
+        return dataclasses.replace(self, **{x: np.append(getattr(self, x), y) for x, y in fields})
+
     def as_one_bus(self) -> Self:
         """All generators and loads at one bus, with no lines."""
         lines: dict[str, Any] = dict.fromkeys(LINE_FIELDS + ANGLE_FIELDS + DC_FIELDS, ())
         totals: dict[str, Any] = {name: [getattr(self, name).sum()] for name in ("load", "shunt")}
         places: dict[str, Any] = {"bus_ids": [1], "generator_bus": 0 * self.generator_bus}
         return dataclasses.replace(self, **(lines | totals | places))
+
+    @property
+    def dearest_marginal_cost(self) -> float:
+        """$/MWh, of any generator at its full output, or at most at twice the whole load."""
+        output = np.minimum(self.max_output, 2 * np.abs(self.load).sum())
+        costs = self._last_slope + self.quadratic_cost * output
+        return float(costs[self.max_output > self.min_output].max())
+
+    @property
+    def _last_slope(self) -> Array:
+        """(generators,), the linear cost past the last kink that each can reach."""
+        reached = self.kink_rise * (self.kink_output < self.max_output[self.kink_generator])
+        return self.linear_cost + np.bincount(self.kink_generator, reached, len(self.linear_cost))
 
     @cached_property
     def _dispatcher(self) -> Dispatcher:

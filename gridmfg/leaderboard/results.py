@@ -20,14 +20,21 @@ from gridmfg.algorithms.tracks import TRACKS, check_track, concept_of
 from gridmfg.baselines.scoring import SCORER_VERSION, Score, score
 from gridmfg.baselines.solving import solve
 from gridmfg.errors import InputError, other_version
+from gridmfg.games import registry
 from gridmfg.games.base import AnyGame
-from gridmfg.games.registry import stored_task_id
+from gridmfg.games.parameterised import plain
+from gridmfg.games.registry import BUILT_IN, stored_task_id
 from gridmfg.leaderboard.jobs import CurvePoint, Job, Training
 from gridmfg.policies import AnyPolicy, as_mixture
 from gridmfg.support.files import csv_text, naming, one_line, read_bytes, write_atomically
 from gridmfg.support.validation import Count, Natural, NonNegative, Number, described
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+FIXED_IN_FORMAT_1 = (
+    *("max_action", "price_cap", "elasticity", "storage"),
+    *("energy_value", "load", "homes", "mean_load"),
+)
+"""These defaults did not follow a game's other parameters then, but were always the task's."""
 RESULT, CURVE, POLICIES = "result.json", "curve.csv", ("policy.npz", "policy.onnx")
 TRACEBACK = "traceback.txt"
 PACKAGES = "gridmfg", "numpy", "numba", "cvxpy", "gymnasium", "torch", "stable-baselines3"
@@ -90,7 +97,7 @@ def split_scores(job: Job, policy: AnyPolicy, ranked: StoredScore) -> dict[str, 
 class Result(BaseModel):
     """docs/benchmark.md documents each field."""
 
-    format_version: Literal[1] = 1
+    format_version: Literal[1, 2] = 2
     task: Annotated[str, AfterValidator(stored_task_id)]
     parameters: dict[str, Any]
     track: Annotated[str, AfterValidator(check_track)]
@@ -304,11 +311,22 @@ def read_run(folder: Path) -> Run:
             raise
         except (ValueError, LookupError, TypeError, RecursionError) as error:
             raise InputError(f"is damaged ({error!r:.100})") from None
-        if stored != FORMAT_VERSION:
+        if stored not in (1, FORMAT_VERSION):
             raise OtherFormat(other_version(stored, FORMAT_VERSION))
         with described():
             result = Result.model_validate(fields)
-    return Run(result, _read_curve(own_file(folder, CURVE)))
+    return Run(_migrated(result), _read_curve(own_file(folder, CURVE)))
+
+
+def _migrated(result: Result) -> Result:
+    """In today's format, with the parameters of the game that it was run on."""
+    if result.format_version == 1 and result.parameters and result.task in BUILT_IN:
+        usual = registry.game(result.task, variant=result.variant)
+        names = (name for name in FIXED_IN_FORMAT_1 if name in usual.parameter_names())
+        result.parameters |= {
+            x: plain(getattr(usual, x)) for x in names if x not in result.parameters
+        }
+    return result.model_copy(update={"format_version": FORMAT_VERSION})
 
 
 def _read_curve(path: Path) -> list[CurvePoint]:

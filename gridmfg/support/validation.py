@@ -18,6 +18,10 @@ T = TypeVar("T")
 VALIDATED = ConfigDict(extra="forbid", validate_default=True)
 
 
+DERIVED: Any = Field(default=None, validate_default=False)
+"""The default of a parameter that follows from the others."""
+
+
 def as_series(values: Any) -> Array:
     try:
         series = read_only(values)

@@ -11,6 +11,7 @@ from pydantic.dataclasses import dataclass
 from gridmfg.data.resampling import resample
 from gridmfg.errors import InputError, NotConverged
 from gridmfg.games.ev_charging import EvCharging
+from gridmfg.games.grids import is_built_in_grid
 from gridmfg.games.prosumer.parameters import DAILY_SHAPE, AnyGrid, Finite, by_bus
 from gridmfg.grid.network import Grid
 from gridmfg.support.arrays import Array
@@ -19,6 +20,8 @@ from gridmfg.support.validation import VALIDATED, Count, NonNegative, Positive
 T = TypeVar("T")
 
 PRICE_CAP = 1000.0
+CARS, CARS_A_MW = 10_000, 33
+"""By default, at each bus of a built-in grid, and for each MW of load on a user's."""
 KILO = 1000.0
 """Cars are in kW and $/kWh, and the grid in MW and $/MWh."""
 
@@ -38,7 +41,7 @@ class Coupling:
 
     grid: AnyGrid = "ieee14"  # type: ignore[assignment]
     load: Finite = None  # type: ignore[assignment]
-    cars: Finite = 10_000.0  # type: ignore[assignment]
+    cars: Finite = None  # type: ignore[assignment]
     sensitivity: NonNegative = 0.1
     damping: Annotated[NonNegative, Field(lt=1)] = 0.0
     tolerance: Positive = 1e-6
@@ -53,7 +56,9 @@ class Coupling:
         return self.load
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "cars", by_bus("cars", self.cars, self.grid.buses))
+        usual = CARS if is_built_in_grid(self.grid) else CARS_A_MW * np.maximum(self.grid.load, 0)
+        cars = np.asarray(usual) if self.cars is None else self.cars
+        object.__setattr__(self, "cars", by_bus("cars", cars, self.grid.buses))
         if self.cars.min() < 0 or self.cars.max() == 0:
             raise ValueError("cars must not be negative, and some bus must have some")
 

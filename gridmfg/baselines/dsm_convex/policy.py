@@ -18,6 +18,8 @@ from gridmfg.support.arrays import Array, read_only
 
 LEVELS = 193
 """Of the backlog, at which its marginal cost is kept."""
+REACH = 11.0
+"""Of those levels from the first backlog, in a game of the usual size."""
 
 
 class TreeResponse:
@@ -100,7 +102,7 @@ class TreeResponse:
     def _levels(self) -> Array:
         """Dense where the marginal cost curves: at the deficit's knots, and where homes start."""
         game = self.game
-        reach = game.max_action + 1
+        reach = REACH * max(game._useful_action / game._usual_scale, 1)
         fine = game.initial_backlog + reach * np.sinh(np.linspace(-9, 9, 20_001)) / np.sinh(9)
         # Levels are evenly spaced in `rank`, so they are dense where it rises fast.
         rank = np.arcsinh(2 * (fine - game.initial_backlog))

@@ -10,12 +10,21 @@ import numpy as np
 from pydantic.dataclasses import dataclass
 
 from gridmfg.games.base import MarketT
+from gridmfg.games.defaults import UnlimitedActions, feedback_gain
 from gridmfg.games.dsm.rules import Homes, Tariff, Terms, bill, home_cost
 from gridmfg.games.from_step import GameFromStep
 from gridmfg.games.variation import DOUBLING, Variation
 from gridmfg.support.arrays import Array, read_only
 from gridmfg.support.kernels import market_means
-from gridmfg.support.validation import VALIDATED, Fraction, NonNegative, Number, Positive, Series
+from gridmfg.support.validation import (
+    DERIVED,
+    VALIDATED,
+    Fraction,
+    NonNegative,
+    Number,
+    Positive,
+    Series,
+)
 
 OBSERVATIONS = (
     "time",
@@ -29,7 +38,7 @@ OBSERVATIONS = (
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False, config=VALIDATED)
-class Contract(GameFromStep[Homes, MarketT, Tariff], Generic[MarketT]):
+class Contract(UnlimitedActions, GameFromStep[Homes, MarketT, Tariff], Generic[MarketT]):
     """Flexible homes shift their demand, beside standard homes that do not. Time is in days.
 
     Args:
@@ -47,7 +56,7 @@ class Contract(GameFromStep[Homes, MarketT, Tariff], Generic[MarketT]):
     concepts: ClassVar[tuple[str, ...]] = ("nash", "planner", "aggregator")
     stock_name: ClassVar[str] = "backlog"
     price_label, action_label = "price, €/MWh", "shift, kWh a half hour"
-    _action_scale, _action_limit = 1.5, np.inf
+    _usual_scale, _usual_sizes = 1.5, (0.2, 2.0)
     has_common_noise, state_names, info_keys = True, ("demand", "backlog"), ("price", "penalty")
 
     demand: Series
@@ -63,7 +72,7 @@ class Contract(GameFromStep[Homes, MarketT, Tariff], Generic[MarketT]):
     activation_rate: NonNegative = 2.0
     standard_share: Fraction = 0.5
     initial_backlog: Number = -0.5
-    max_action: Positive = 10.0
+    max_action: Positive = DERIVED
 
     def __post_init__(self) -> None:
         if self.demand.min() <= 0:
@@ -72,6 +81,31 @@ class Contract(GameFromStep[Homes, MarketT, Tariff], Generic[MarketT]):
             raise ValueError(
                 "effort_cost and demand_charge are both 0: costs are not strictly convex"
             )
+        self._settle_on_max_action()
+
+    def _action_size(self) -> float:
+        peak, days = self.demand.max(), self.steps * self.dt
+        own, common = peak * np.array(self._demand_reach())
+        effort = self.effort_cost + self.demand_charge
+        # The mean home also meets the rise in price that its own consumption causes.
+        crowded = effort + (1 - self.standard_share) * self.price_slope
+        bill = abs(self.price_intercept) + (self.demand_charge + self.price_slope) * (peak + common)
+        last_slope = getattr(self, "terminal_slope", 0) / (1 + self.terminal_cost * days / effort)
+        saving = (bill + abs(last_slope)) / crowded
+
+        steepness = self._penalty_steepness() * (self.activation_rate > 0)
+        fine = abs(self.penalty_intercept) + steepness * (abs(self.target) + common)
+        complying = fine / (crowded + steepness)
+        gain = feedback_gain(effort, self.backlog_cost, self.terminal_cost, self.dt, days)
+        catching_up, shaving = gain * self.initial_backlog, self.demand_charge / effort * own
+        return float(np.linalg.norm([saving, complying, catching_up, shaving]))
+
+    def _penalty_steepness(self) -> float:
+        return self.penalty_slope
+
+    @abstractmethod
+    def _demand_reach(self) -> tuple[float, float]:
+        """How far above its mean a home's demand goes, and the crowd's, as shares of that mean."""
 
     def _varied(self, draw: Variation) -> dict[str, Any]:
         market = "price_slope", "penalty_intercept", "penalty_slope", "target", "activation_rate"

@@ -179,6 +179,13 @@ class ConvexDemandResponse(Contract[TreeMarket]):
         homes = Homes(factor, rules.next_backlog(self.dt, backlog, actions))
         return Settlement(homes, reward, {"price": clearing.price, "penalty": clearing.penalty})
 
+    def _demand_reach(self) -> tuple[float, float]:
+        common = (1 + self.weather_change) ** len(self.weather_steps)
+        return common * (1 + self.own_change) ** len(self.own_steps) - 1, common - 1
+
+    def _penalty_steepness(self) -> float:
+        return self.penalty_slope + float(self.penalty_ramps[:, 1].sum())
+
     def most_demand(self) -> float:
         growth = (1 + self.weather_change) ** 2 * (1 + self.own_change) ** len(self.own_steps)
         return 2 * float(self.demand.max()) * growth

@@ -50,7 +50,7 @@ class DemandResponse(Contract[Market]):
             standard homes' mean demand, where `mean_demand` is the flexible ones'.
     """
 
-    _step_class, _later_parameters = LognormalStep, ("public_means",)
+    _step_class = LognormalStep
 
     demand: Series = Field(default_factory=lambda: AUSGRID_HOME_DEMAND)
     days: Count = 2
@@ -73,6 +73,9 @@ class DemandResponse(Contract[Market]):
                 f"activation_hours must be a whole number of steps of {24 * self.dt:g} hours, "
                 f"not {self.activation_hours:g}"
             )
+
+    def _later_parameters(self) -> dict[str, Any]:
+        return {"public_means": False}
 
     def _varied(self, draw: Variation) -> dict[str, Any]:
         noise = draw.scaled(self, own_volatility=(0.5, 1.1), common_volatility=(0.5, 1.1))
@@ -165,6 +168,15 @@ class DemandResponse(Contract[Market]):
         draws = uniform(rng, shape[:1])
         rules.count_down(market.left, draws, self.activation_chance, self.duration, left)
         return Market(demand, left, demand, backlog)
+
+    def _demand_reach(self) -> tuple[float, float]:
+        """Four standard deviations for a home. The crowd's matters only in activations, so two."""
+        common, own, jump = np.square(
+            [self.common_volatility, self.own_volatility, self.own_jump_size]
+        )
+        growth = self.days * np.array([common + own + self.own_jump_rate * jump, common])
+        of_a_home, of_the_crowd = np.sqrt(np.expm1(growth))
+        return 4 * of_a_home, 2 * of_the_crowd
 
     def most_demand(self) -> float:
         volatility = math.hypot(self.own_volatility, self.common_volatility)

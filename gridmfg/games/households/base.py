@@ -16,7 +16,9 @@ from pydantic.dataclasses import dataclass
 
 from gridmfg.errors import InputError
 from gridmfg.games.base import Settlement
+from gridmfg.games.defaults import round_up
 from gridmfg.games.from_step import GameFromStep, Rng, pure_step
+from gridmfg.games.grids import OnAGrid, is_built_in_grid
 from gridmfg.games.households import rules
 from gridmfg.games.households.rules import HOURS, NOON, Cleared, Home, Homes, Market
 from gridmfg.games.households.step import HouseholdStep
@@ -26,10 +28,24 @@ from gridmfg.games.pure import State
 from gridmfg.games.variation import Variation
 from gridmfg.grid.network import Grid
 from gridmfg.support.arrays import Array, read_only
-from gridmfg.support.validation import VALIDATED, NonNegative, Number, Positive
+from gridmfg.support.validation import DERIVED, VALIDATED, NonNegative, Number, Positive
 
-MEAN_LOAD = 2500.0
-"""MW, of everyone but the homes."""
+MEAN_LOAD, HOMES, PEAK_DEMAND = 2500.0, 1e6, 5400.0
+"""On a built-in grid: the MW of everyone but the homes, the homes, and about the MW that both
+reach together."""
+ENERGY_VALUE, MAX_ACTION = 0.21, 12.0
+ACTION_SCALE, USUAL_RATES, USUAL_PULL = (5.0, 3.0), (11.0, 8.5), 50.0
+"""In kW. That scale covers the shifts for rates up to these, and for prices that pull a home's
+draw by up to this."""
+
+
+def usual_mean_load(grid: Grid) -> float:
+    """On a user's grid, the day's demand then peaks at about the case's own load."""
+    if is_built_in_grid(grid):
+        return MEAN_LOAD
+    if grid.load.sum() <= 0:
+        raise ValueError("the grid has no load of its own to size the market by: give one")
+    return float(f"{MEAN_LOAD * grid.load.sum() / PEAK_DEMAND:.3g}")
 
 
 class Conditions(NamedTuple):
@@ -42,7 +58,7 @@ class Conditions(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False, config=VALIDATED)
-class HomesOnAGrid(GameFromStep[Homes, Market, Cleared]):
+class HomesOnAGrid(OnAGrid, GameFromStep[Homes, Market, Cleared]):
     """24 hours from noon to noon. Units are kW, kWh, °C and $, and the price is in $/MWh.
 
     Observation: `time` (step / 24); `need_left`; `warmth`, the indoor temperature less 20;
@@ -59,9 +75,10 @@ class HomesOnAGrid(GameFromStep[Homes, Market, Cleared]):
     Args:
         types: A dict of columns, a DataFrame or a file, with the fields of `Home`. Each home
             draws one row.
-        grid, price_cap, cost_rise: As for prosumers. The grid is dispatched as one bus.
+        grid, price_cap, cost_rise, elasticity: As for prosumers. The grid is dispatched as one bus.
         peak_cost: An hour costs half of this times the square of the draw.
-        energy_value: $/kWh, the flat price at which 20 °C is a home's best choice.
+        energy_value: $/kWh, the flat price at which 20 °C is a home's best choice. By default the
+            mean price that idling homes bring about, or 0.21 on a built-in grid if that is near.
     """
 
     stock_name, price_label, action_label = "charged, kWh", "price, $/MWh", "shift, kW"
@@ -72,17 +89,25 @@ class HomesOnAGrid(GameFromStep[Homes, Market, Cleared]):
 
     types: Annotated[HomeTypes, PlainValidator(as_types)] = Field(default_factory=made_up_types)
     grid: AnyGrid = "ieee14"  # type: ignore[assignment]
-    price_cap: Positive = 1000.0
+    price_cap: Positive = DERIVED
     cost_rise: NonNegative = 0.05
     peak_cost: Positive = 0.002
-    energy_value: Number = 0.21
-    max_action: Positive = 12.0
+    energy_value: Number = DERIVED
+    max_action: Positive = DERIVED
+    elasticity: NonNegative = DERIVED
 
     def __post_init__(self) -> None:
         try:
             self.types.check_needs(float(self.need_scales.max()))
         except InputError as error:
             raise ValueError(f"types {error}") from None
+        self._settle_on_grid_defaults()
+        if self.energy_value is None:
+            price = float(self._idle_prices.mean()) / rules.KW_IN_A_MW
+            is_usual = is_built_in_grid(self.grid) and abs(price / ENERGY_VALUE - 1) <= 0.1
+            self._settle_on("energy_value", ENERGY_VALUE if is_usual else float(f"{price:.6g}"))
+        if self.max_action is None:
+            self._settle_on("max_action", max(MAX_ACTION, *self._useful_shifts))
 
     def _varied(self, draw: Variation) -> dict[str, Any]:
         drawn = made_up_types(draw.shares("types", 7 * USUAL_TYPES).reshape(7, -1))
@@ -105,7 +130,33 @@ class HomesOnAGrid(GameFromStep[Homes, Market, Cleared]):
 
     @cached_property
     def action_scale(self) -> tuple[float, float]:  # type: ignore[override]
-        return min(5.0, self.max_action), min(3.0, self.max_action)
+        car, heat = self._useful_shifts
+        return min(car, self.max_action), min(heat, self.max_action)
+
+    @cached_property
+    def _useful_shifts(self) -> tuple[float, ...]:
+        """For the car and the heater, a round number of kW that no home gains by passing."""
+        home, price = Home(*self.table), self.net_price(self._idle_prices)
+        # A home moves its draw until the cost of its peak outweighs the difference in price.
+        pull = np.ptp(np.column_stack([price, 0 * price[:, 0]]), axis=1).max() / self.peak_cost
+        holding = home.loss * max(self.colds.max(), 0) / home.gain
+        car = np.minimum(home.charger, home.need * self.need_scales.max()).max()
+        heat = np.minimum(home.heater, holding + pull).max()
+        return tuple(
+            scale if rate <= usual and pull <= USUAL_PULL else round_up(max(rate, scale))
+            for rate, usual, scale in zip((car, heat), USUAL_RATES, ACTION_SCALE, strict=True)
+        )
+
+    @cached_property
+    def _idle_prices(self) -> Array:
+        """(markets, 24) in $/MWh."""
+        home, scales, draws = Home(*self.table), self.need_scales[:, np.newaxis], []
+        for step, cold in enumerate(self.colds.T[..., np.newaxis]):
+            share_left = (home.departure - step) / (home.departure - home.arrival)
+            car, heat = rules.usual_rates(home, step, scales * home.need * share_left, cold)
+            draws.append((car + heat).mean(axis=1))
+        demand = rules.whole_demand(self.loads, self.sizes[:, np.newaxis], np.transpose(draws))
+        return self._search(demand.reshape(-1, 1))[0].reshape(demand.shape)
 
     @cached_property
     def _action_limit(self) -> float:
@@ -114,8 +165,7 @@ class HomesOnAGrid(GameFromStep[Homes, Market, Cleared]):
 
     @cached_property
     def network(self) -> Grid:
-        """The grid as it is dispatched."""
-        return self.grid.with_rising_costs(self.cost_rise).as_one_bus()
+        return self._dispatched(self.grid.as_one_bus(), self.loads.mean().reshape(1))
 
     @cached_property
     def table(self) -> Array:
@@ -201,10 +251,3 @@ class HomesOnAGrid(GameFromStep[Homes, Market, Cleared]):
     def _carried_out(self, step: int, agents: Homes, market: Market, actions: Array) -> Array:
         rates, usual = pure_step(self).rates(State(step, agents, market), actions)
         return np.stack([rate - each for rate, each in zip(rates, usual, strict=True)], axis=-1)
-
-    def _search(self, *arguments: Any) -> tuple[Array, Array, Array]:
-        """The dispatch of demands (markets, 1): the price, and what is shed and spilled."""
-        return self.network._dispatcher.prices(arguments[0], self.price_cap)
-
-    def _jax_search(self) -> Any:
-        return self.network._dispatcher.jax_prices(self.price_cap)

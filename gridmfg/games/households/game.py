@@ -1,21 +1,26 @@
 """One market of households."""
 
-import warnings
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from pydantic import Field
 from pydantic.dataclasses import dataclass
 
 from gridmfg.data.resampling import resample
 from gridmfg.errors import InputError
-from gridmfg.games.households.base import MEAN_LOAD, Conditions, HomesOnAGrid
+from gridmfg.games.grids import is_built_in_grid
+from gridmfg.games.households.base import (
+    HOMES,
+    MEAN_LOAD,
+    Conditions,
+    HomesOnAGrid,
+    usual_mean_load,
+)
 from gridmfg.games.households.rules import HOURS
 from gridmfg.games.prosumer.parameters import DAILY_SHAPE
 from gridmfg.games.variation import DOUBLING, Variation
 from gridmfg.support.arrays import Array, read_only
-from gridmfg.support.validation import VALIDATED, NonNegative, Number, Positive, Series
+from gridmfg.support.validation import DERIVED, VALIDATED, NonNegative, Number, Positive, Series
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False, config=VALIDATED)
@@ -24,29 +29,28 @@ class Households(HomesOnAGrid):
 
     Args:
         load: (24,) MW of everyone but the homes, by the hour of the clock. By default it has
-            California's daily shape, and a mean of 2,500.
-        homes: How many there are.
+            California's daily shape, and a mean of 2,500 or, on a user's grid, one that fits it.
+        homes: How many there are: a million or, on a user's grid, 400 for each MW of load.
         outdoor: The day's mean temperature. It is 4 °C warmer at 15:00, and as much colder at 3:00.
         need_scale: A factor on each type's `need`.
     """
 
-    load: Series = Field(default=None, validate_default=False)  # type: ignore[call-overload]
-    homes: Positive = 1e6
+    load: Series = DERIVED
+    homes: Positive = DERIVED
     outdoor: Number = 5.0
     need_scale: NonNegative = 1.0
 
     def __post_init__(self) -> None:
         if self.load is None:
-            usual = MEAN_LOAD * DAILY_SHAPE / DAILY_SHAPE.mean()
-            object.__setattr__(self, "load", read_only(usual))
-            if (capacity := self.grid.max_output.sum()) < MEAN_LOAD:
-                warnings.warn(
-                    f"the grid generates at most {capacity:g} MW, and the default load has a mean "
-                    f"of {MEAN_LOAD:g}: give load and homes that fit it",
-                    stacklevel=1,
-                )
+            usual = usual_mean_load(self.grid) * DAILY_SHAPE / DAILY_SHAPE.mean()
+            self._settle_on("load", read_only(usual))
         if len(self.load) != HOURS:
             raise ValueError(f"load must have {HOURS} values, not {len(self.load)}")
+        if self.homes is None:
+            size = 1 if is_built_in_grid(self.grid) else self.load.mean() / MEAN_LOAD
+            if size <= 0:
+                raise ValueError("load has no positive mean to count the homes by: give homes")
+            self._settle_on("homes", float(f"{HOMES * size:.3g}"))
         super().__post_init__()
 
     def _varied(self, draw: Variation) -> dict[str, Any]:

@@ -1,17 +1,18 @@
 """Households in many markets, some of which are held out of training."""
 
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from pydantic.dataclasses import dataclass
 
-from gridmfg.games.households.base import MEAN_LOAD, Conditions, HomesOnAGrid
+from gridmfg.games.grids import is_built_in_grid
+from gridmfg.games.households.base import MEAN_LOAD, Conditions, HomesOnAGrid, usual_mean_load
 from gridmfg.games.households.game import Households
 from gridmfg.games.splits import SYNTHETIC_YEAR, Profiles, WithSplits, days_in, shapes_of
 from gridmfg.games.variation import Variation
 from gridmfg.support.arrays import Array
-from gridmfg.support.validation import VALIDATED, field_names
+from gridmfg.support.validation import DERIVED, VALIDATED, Positive, field_names
 
 
 class Split(NamedTuple):
@@ -37,10 +38,22 @@ class HouseholdMarkets(WithSplits, HomesOnAGrid):
     Args:
         profiles: (days, 24), each day's load in any unit. By default, a synthetic year.
         split: "train", "test" or "shift". A market's load has the shape of one of its days.
+        mean_load: MW in every market, to which its homes are in proportion. By default 2,500 or,
+            on a user's grid, what fits it.
     """
 
     profiles: Profiles = SYNTHETIC_YEAR
     split: Literal["train", "test", "shift"] = "train"
+    mean_load: Positive = DERIVED
+
+    def __post_init__(self) -> None:
+        if self.mean_load is None:
+            self._settle_on("mean_load", usual_mean_load(self.grid))
+        super().__post_init__()
+
+    def _later_parameters(self) -> dict[str, Any]:
+        usual = {"mean_load": MEAN_LOAD} if is_built_in_grid(self.grid) else {}
+        return super()._later_parameters() | usual
 
     @cached_property
     def markets(self) -> tuple[Households, ...]:
@@ -58,7 +71,11 @@ class HouseholdMarkets(WithSplits, HomesOnAGrid):
         """Of all splits, one after another."""
         shapes = shapes_of(self.profiles)
         drawn = (_drawn_markets(name, split, shapes) for name, split in SPLITS.items())
-        return Conditions(*map(np.concatenate, zip(*drawn, strict=True)))
+        usual, size = (
+            Conditions(*map(np.concatenate, zip(*drawn, strict=True))),
+            self.mean_load / MEAN_LOAD,
+        )
+        return usual._replace(load=size * usual.load, homes=size * usual.homes)
 
     @cached_property
     def rows(self) -> Array:

@@ -11,7 +11,9 @@ from pydantic import Field
 from pydantic.dataclasses import dataclass
 
 from gridmfg.games.base import Settlement
+from gridmfg.games.defaults import is_within
 from gridmfg.games.from_step import GameFromStep, Rng, pure_step
+from gridmfg.games.grids import OnAGrid, is_built_in_grid
 from gridmfg.games.prosumer import rules
 from gridmfg.games.prosumer.parameters import PROSUMER_SHARE, AnyGrid, Finite, by_bus, varied_costs
 from gridmfg.games.prosumer.rules import HOURS, SHOCKS, Batteries, Day, Losses, Nodal, feasible
@@ -21,13 +23,17 @@ from gridmfg.games.variation import DOUBLING, Variation
 from gridmfg.grid.network import Grid
 from gridmfg.support.arrays import Array, read_only
 from gridmfg.support.draws import uniform
-from gridmfg.support.validation import VALIDATED, Fraction, NonNegative, Positive
+from gridmfg.support.validation import DERIVED, VALIDATED, Fraction, NonNegative, Positive
 
 OWN_OBSERVATIONS = "time", "charge", "last_price", "supply_shock", "demand_shock"
+STORAGE, STORAGE_HOURS = 200.0, 0.5
+"""At each bus: the MWh on a built-in grid, and otherwise the hours of the bus's mean load."""
+LARGEST_SWING = 3.0
+"""Of a day's load, in MW for each MWh of storage, in the tasks and their variants."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False, config=VALIDATED)
-class NodalMarket(GameFromStep[Batteries, Day, Nodal]):
+class NodalMarket(OnAGrid, GameFromStep[Batteries, Day, Nodal]):
     """Agents take turns at the buses with storage, and share each bus's. A step is an hour.
 
     Observation: `time` (hour / 24), `charge`, `last_price` (last hour's LMP less `terminal_value`;
@@ -41,40 +47,46 @@ class NodalMarket(GameFromStep[Batteries, Day, Nodal]):
 
     Args:
         grid: A `Grid`, a MATPOWER file, "ieee14" or "ieee14-congested".
-        storage: MWh, a number or one for each bus.
+        storage: MWh, a number or one for each bus. By default 200 on a built-in grid, and
+            otherwise half an hour of each bus's load.
         efficiency, charge_loss, discharge_loss: To gain `a` a battery draws
             `a / (efficiency - charge_loss * a)`; to lose it, it gives
             `a * (efficiency - discharge_loss * a)`.
         terminal_value: $/MWh, a number or one for each bus; by default the bus's mean LMP without
             storage or shocks.
         shock_rate: A day, for each kind of shock.
-        price_cap: Load is shed at this price, and a surplus spilled at minus it.
+        price_cap: Load is shed at this price, and a surplus spilled at minus it. By default
+            1,000, or more where a generator costs nearly that.
         cost_rise: A generator whose cost is linear gets a quadratic term, by which its marginal
             cost grows by this share at full output. Without it prices need not be unique.
         reward: "storage" or "bill". Under "bill", charge left at the end is worth nothing.
         initial_charge: The ends of the uniform distribution of first charges.
+        elasticity: The share by which a bus's demand falls if its price rises by the grid's mean
+            price. By default 0 on a built-in grid, and otherwise 0.01.
     """
 
     price_label, action_label = "price, $/MWh", "change in charge"
-    _action_scale, _later_parameters = 0.4, ("initial_charge",)
     _step_class: ClassVar[type[PureStep]] = NodalStep
 
     grid: AnyGrid = "ieee14"  # type: ignore[assignment]
-    storage: Finite = 200.0  # type: ignore[assignment]
+    storage: Finite = None  # type: ignore[assignment]
     efficiency: Annotated[Positive, Field(le=1)] = 0.99
     charge_loss: NonNegative = 0.03
     discharge_loss: NonNegative = 0.03
     terminal_value: Finite = None  # type: ignore[assignment]
     shock_rate: NonNegative = 0.0
-    price_cap: Positive = 1000.0
+    price_cap: Positive = DERIVED
     cost_rise: NonNegative = 0.05
     reward: Literal["storage", "bill"] = "storage"
     max_action: Positive = 1.0
     initial_charge: tuple[Fraction, Fraction] = (0.0, 1.0)
+    elasticity: NonNegative = DERIVED
 
     def __post_init__(self) -> None:
         buses = self.grid.buses
-        self._settle_on("storage", by_bus("storage", self.storage, buses))
+        self._settle_on_grid_defaults()
+        storage = self._usual_storage() if self.storage is None else self.storage
+        self._settle_on("storage", by_bus("storage", storage, buses))
         if self.storage.min() < 0 or self.storage.max() == 0:
             raise ValueError("storage must not be negative, and some bus must have some")
         if self.charge_loss >= self.efficiency or 2 * self.discharge_loss > self.efficiency:
@@ -85,6 +97,25 @@ class NodalMarket(GameFromStep[Batteries, Day, Nodal]):
             raise ValueError(f"initial_charge must be (low, high), not {self.initial_charge}")
         if self.terminal_value is not None:
             self._settle_on("terminal_value", by_bus("terminal_value", self.terminal_value, buses))
+
+    def _usual_storage(self) -> Array:
+        load = np.maximum(self.loads.mean(axis=(0, 1)), 0)
+        if is_built_in_grid(self.grid) and is_within(load.sum() / self.grid.load.sum(), (0.4, 2)):
+            return np.array(STORAGE)
+        if not load.any():
+            raise ValueError("no bus has a load to size its storage by: give load or storage")
+        return np.asarray(STORAGE_HOURS * load)
+
+    def _later_parameters(self) -> dict[str, Any]:
+        return super()._later_parameters() | {"initial_charge": (0, 1)}
+
+    @cached_property
+    def action_scale(self) -> float:
+        """Less than a whole battery only where losses and the crowd's size spread its trades."""
+        load = self.loads.sum(axis=2)
+        swing = np.ptp(load, axis=1).max() / self.storage.sum()
+        is_spread = swing <= LARGEST_SWING and min(self.charge_loss, self.discharge_loss) >= 0.02
+        return min(0.4 if is_spread and is_built_in_grid(self.grid) else 1.0, self.max_action)
 
     def _varied(self, draw: Variation) -> dict[str, Any]:
         ranges = dict.fromkeys(["storage", "charge_loss", "discharge_loss", "shock_rate"], DOUBLING)
@@ -139,8 +170,7 @@ class NodalMarket(GameFromStep[Batteries, Day, Nodal]):
 
     @cached_property
     def network(self) -> Grid:
-        """The grid as it is dispatched."""
-        return self.grid.with_rising_costs(self.cost_rise)
+        return self._dispatched(self.grid, self.loads.mean(axis=(0, 1)))
 
     @cached_property
     def sites(self) -> Array:
@@ -236,14 +266,3 @@ class NodalMarket(GameFromStep[Batteries, Day, Nodal]):
 
     def _carried_out(self, step: int, agents: Batteries, market: Day, actions: Array) -> Any:
         return feasible(actions, agents.charge)
-
-    def _search(self, *arguments: Any) -> tuple[Array, Array, Array]:
-        """The dispatch of demands (markets, buses): the LMPs, and the totals shed and spilled."""
-        return self.network._dispatcher.prices(arguments[0], self.price_cap)
-
-    def _jax_search(self) -> Any:
-        return self.network._dispatcher.jax_prices(self.price_cap)
-
-    def _settle_on(self, name: str, value: Array) -> None:
-        """Fill in a default that depends on other parameters."""
-        object.__setattr__(self, name, value)
