@@ -13,6 +13,14 @@ class NotConverged(InputError):
     """A solver or a learner did not reach an answer for this input. Nothing is returned."""
 
 
+class Damaged(InputError):
+    """A stored file is absent, cut short or garbled, so nothing is lost by writing it again."""
+
+
+class MissingExtra(InputError):
+    """An optional library is not installed."""
+
+
 def unknown(kind: str, name: object, valid: Iterable[str]) -> InputError:
     """The error for a name that is not among `valid`. It names the nearest that is."""
     by_folded = {choice.casefold(): choice for choice in valid}
@@ -46,7 +54,7 @@ def other_version(found: object, ours: int) -> str:
 
 def missing_extra(what: str, extra: str) -> InputError:
     torch = "torch==2.13.0 " if extra == "train" else ""
-    return InputError(
+    return MissingExtra(
         f"{what} needs the '{extra}' extra. In the environment that has gridmfg, run: "
         f'pip install {torch}"gridmfg[{extra}]"'
     )

@@ -6,14 +6,11 @@ from typing import Any
 import numpy as np
 
 from gridmfg.baselines.admission import admitted
-from gridmfg.baselines.solving import warn_of
+from gridmfg.baselines.probing import actions_along, sample_observations
 from gridmfg.errors import InputError
 from gridmfg.games.base import AnyGame
 from gridmfg.games.registry import as_game
-from gridmfg.games.simulation import Simulation
-from gridmfg.policies import Player, PurePolicy
 from gridmfg.policies.onnx_files import OnnxPolicy, graph_of, not_exportable, rounding_error
-from gridmfg.support.arrays import Array
 from gridmfg.support.files import FilePath, write_atomically
 
 __all__ = ["OnnxPolicy", "export_onnx", "onnx_bytes"]
@@ -37,8 +34,7 @@ def export_onnx(policy: Any, game: AnyGame | str, path: FilePath) -> None:
 
 
 def onnx_bytes(policy: Any, game: AnyGame) -> bytes:
-    population, caveats = admitted(game, policy)
-    frozen, *others = population.policies
+    frozen, *others = admitted(game, policy).policies
     if others:
         raise InputError("an ONNX file holds one policy: export each member of the Mixture")
     episode = sample_observations(game)
@@ -47,21 +43,4 @@ def onnx_bytes(policy: Any, game: AnyGame) -> bytes:
     rounding = 8 * rounding_error(frozen) * max(1, np.abs(given).max())
     if not np.allclose(given, exported, atol=max(1e-4, rounding)):
         raise not_exportable(frozen, "the graph acts otherwise than the policy")
-    warn_of(caveats)
     return graph.raw
-
-
-def actions_along(policy: PurePolicy, game: AnyGame, episode: list[Array]) -> Array:
-    player = Player(game, policy)
-    return np.array([player.act(seen.copy()) for seen in episode])
-
-
-def sample_observations(game: AnyGame) -> list[Array]:
-    """Of agents who act at random, step by step."""
-    rng, agents = np.random.default_rng(0), max(8, game.least_agents)
-    simulation, seen = Simulation(game, 4, agents), []
-    simulation.reset(rng)
-    for _ in range(game.steps_a_day if game.continuing else game.steps):
-        seen.append(simulation.observe())
-        simulation.step(rng.normal(0, min(game.max_action / 20, 0.5), simulation.action_shape), rng)
-    return seen

@@ -1,7 +1,6 @@
 """`train`: any learner on any game."""
 
 import sys
-import warnings
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 from os import PathLike
@@ -18,10 +17,12 @@ from gridmfg.algorithms.registry import (
     configured,
 )
 from gridmfg.algorithms.tracks import check_track, concept_of
+from gridmfg.baselines.admission import admitted
+from gridmfg.baselines.probing import actions_along, sample_observations
 from gridmfg.errors import InputError, missing_extra, whole_number
 from gridmfg.games.base import AnyGame
 from gridmfg.games.registry import as_game
-from gridmfg.policies import Policy
+from gridmfg.policies import AnyPolicy, Policy
 from gridmfg.support import metering
 from gridmfg.support.progress import bar, progress_bars
 
@@ -40,7 +41,7 @@ def train(
     tensorboard: str | PathLike[str] | None = None,
     **settings: Any,
 ) -> Policy:
-    """Train a learner, and return its policy. After Ctrl-C it warns, and returns the latest.
+    """Train a learner, and return its policy.
 
     Args:
         learner: "mfac", "mfq", "omd", "ppo", "fp-ppo", "sac", "fitted-q", "fp", "fixed-point" or
@@ -54,6 +55,10 @@ def train(
         progress: Whether to show a bar; by default, on a terminal.
         tensorboard: A folder to log the mean episode reward and the diagnostics to.
         settings: Of the learner, over those tuned for the task; the manual lists them.
+
+    Raises:
+        InputError: If the training diverged, or its policy cannot be played.
+        KeyboardInterrupt: After Ctrl-C. Its attribute `policy` is the latest, or None.
 
     Examples:
         >>> policy = gridmfg.train("fitted-q", "EVCharging-v0", steps=50_000, seed=0)
@@ -75,13 +80,20 @@ def train(
             reports.append(stack.enter_context(closing(TensorBoard(tensorboard))).log)
         try:
             chosen.learn(arena)
-        except KeyboardInterrupt:
-            if arena.latest is None:
-                raise
-            done = f"{arena.latest.iteration} of {arena.latest.iterations}"
-            warnings.warn(f"interrupted: this is the policy of iteration {done}", stacklevel=2)
+        except KeyboardInterrupt as interrupt:
+            vars(interrupt)["policy"] = None if arena.latest is None else arena.latest.policy
+            interrupt.add_note("The latest policy is this exception's attribute `policy`.")
+            raise
     assert arena.latest is not None
+    _check_acts(arena.game, arena.latest.policy)
     return arena.latest.policy
+
+
+def _check_acts(game: AnyGame, policy: AnyPolicy) -> None:
+    """Weights may all be finite, or out of sight, while the actions are NaN."""
+    episode = sample_observations(game)
+    for member in admitted(game, policy).policies:
+        actions_along(member, game, episode)
 
 
 def prepared(

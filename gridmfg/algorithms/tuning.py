@@ -29,7 +29,6 @@ from gridmfg.algorithms.tracks import TRACKS
 from gridmfg.algorithms.training import learner_named, prepared
 from gridmfg.baselines.admission import admitted
 from gridmfg.baselines.scoring import rough_score
-from gridmfg.baselines.solving import warn_of
 from gridmfg.errors import InputError, NotConverged
 from gridmfg.games.base import AnyGame
 
@@ -181,16 +180,16 @@ class Tuning:
         return sum(log_gaps) / len(gaps), max(steps) > self.steps
 
     def _gap_and_steps(self, run: TrialRun, settings: dict[str, Any]) -> tuple[float, int]:
-        # Not `train`, which would take Ctrl-C for the end of a run.
         asked = run.game, self.steps, run.seed, self.track, settings
         learner, arena = prepared(self.learner, *asked, report=lambda checkpoint: None)
         learner.learn(arena)
         assert arena.latest is not None
         # Better to hear now, and not after the search, that `score` refuses such a policy.
-        policy, caveats = admitted(run.game, arena.latest.policy)
-        warn_of(caveats)
-        gap = getattr(rough_score(run.game, policy), TRACKS[self.track]).normalized
-        if math.isnan(gap):
+        policy = admitted(run.game, arena.latest.policy)
+        found = rough_score(run.game, policy)
+        if math.isnan(gap := getattr(found, TRACKS[self.track]).normalized):
+            if found.caveats:
+                raise NotConverged(found.caveats[0])
             raise InputError("idling is already optimal in this game, so nothing can be tuned")
         return float(gap), arena.steps
 

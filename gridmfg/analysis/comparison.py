@@ -11,7 +11,7 @@ from gridmfg.baselines.admission import admitted, remarks_on_discounting
 from gridmfg.baselines.base import Baseline, Solution
 from gridmfg.baselines.overflow import naming_overflow
 from gridmfg.baselines.scoring import Score, idle_measurement, quiet_score
-from gridmfg.baselines.solving import baseline_of, solution_of, warn_of
+from gridmfg.baselines.solving import baseline_of, checked_solution, warn_of
 from gridmfg.errors import InputError, whole_number
 from gridmfg.games.base import AnyGame
 from gridmfg.games.registry import as_game
@@ -166,8 +166,8 @@ def comparison_of(
     game: AnyGame, policy: AnyPolicy, score: Score, seed: int, size: SampleSize | None = None
 ) -> Comparison:
     """For a policy that has been scored. It gives no warnings."""
-    population, baseline = admitted(game, policy).population, baseline_of(game)
-    exact, size = solution_of(game, "nash"), size or SampleSize.of(game, None, None)
+    population, baseline = admitted(game, policy), baseline_of(game)
+    exact, size = checked_solution(game, "nash"), size or SampleSize.of(game, None, None)
     equilibrium, rows = as_mixture(exact.policy), int(np.prod(size))
     needed = rows * 32 * (len(game.observation_names) + 10)
     with naming_overflow(game), fitting_in_memory(f"a sample of {rows:,} agents", needed):
@@ -176,7 +176,10 @@ def comparison_of(
     if (rarest := population.weights.min()) * rows < 1:
         caveats += (
             f"a policy with the weight {rarest:.1g} may be missing from the sample of {rows:,} "
-            "agents, so the distances may be too small: raise agents",
+            "agents, so the distances are not known: raise agents",
+        )
+        crowds = crowds._replace(
+            **{name: np.nan * getattr(crowds, name) for name in crowds._fields[:2]}
         )
     players = Players(game, equilibrium, np.zeros(crowds.actions.shape[1]))
     exact_actions = np.array([players.act(seen.copy()) for seen in crowds.observations])
@@ -217,10 +220,13 @@ def _parts(
         of_idling = getattr(idle_measurement(baseline, False), name)
         gap, total, sizes = getattr(score, name), parts.sum(), np.abs(parts)
         room = MISMATCH * gap.value + STANDARD_ERRORS * gap.stderr
-        if abs(gap.value - total) > room + baseline.tolerance * of_idling.value:
+        if abs(gap.value - total) > room + baseline.tolerance * (
+            of_idling.value if of_idling else 0
+        ):
             caveats.append(
-                f"the parts of the {name} came to {total:.3g}, and were adjusted to add up to "
-                f"the score's {gap.value:.3g}: they show only roughly where it is lost"
+                f"the parts of the {name} come to {total:.3g}, and not to the score's "
+                f"{gap.value:.3g}, so they are not known"
             )
+            parts[:] = np.nan
         parts += (gap.value - total) * (sizes / sizes.sum() if sizes.any() else 1 / len(parts))
     return read_only(split), tuple(caveats)

@@ -89,7 +89,7 @@ def _draw_losses(axes: Axes, found: Any) -> None:
     for name, colour in (("exploitability", "tab:blue"), ("regret", "tab:orange")):
         parts, gap = getattr(found, f"{name}_by_step"), getattr(found.score, name)
         if np.isnan(parts).any():
-            notes = ["This game cannot split its gaps"]
+            notes.append(f"The {name} cannot be split")
         elif np.abs(parts).sum() >= 2 * gap.value:  # The parts are mostly a grid's own error.
             notes.append(f"The {name} is too small to split")
         else:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridmfg.baselines.admission import admitted
-from gridmfg.baselines.solving import warn_of
 from gridmfg.errors import whole_number
 from gridmfg.games.base import AnyGame
 from gridmfg.games.registry import as_game
@@ -65,8 +64,7 @@ def rollout(
     """
     game, seed = as_game(game), whole_number("seed", seed, minimum=0)
     markets, agents = whole_number("markets", markets), whole_number("agents", agents)
-    population, caveats = admitted(game, policy)
-    warn_of(caveats)
+    population = admitted(game, policy)
 
     steps, rows = game.steps, markets * agents
     width, count = len(game.observation_names), len(game.action_names)

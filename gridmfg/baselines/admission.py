@@ -1,9 +1,10 @@
 """Checking that a policy fits a game, before it is scored, exported or made a crowd."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from itertools import chain
 
 from gridmfg.baselines.probing import acts_alike, check_acts_on_each_row_alone
+from gridmfg.errors import InputError
 from gridmfg.games import registry
 from gridmfg.games.base import AnyGame
 from gridmfg.games.scales import scales_of
@@ -15,27 +16,21 @@ from gridmfg.policies.saving import is_built_in
 from gridmfg.policies.spaces import GIVE_THE_ENV, Spaces
 
 
-class Admitted(NamedTuple):
-    """`caveats` say why the population may not act as the user's agent did in training."""
-
-    population: Mixture
-    caveats: tuple[str, ...]
-
-
-def admitted(game: AnyGame, policy: AnyPolicy) -> Admitted:
-    """A frozen copy of any policy. Raises for one whose score could only be wrong."""
-    given, caveats = as_mixture(policy), list[str]()
+def admitted(game: AnyGame, policy: AnyPolicy) -> Mixture:
+    """A frozen copy of any policy. Raises for one that may not act as the user's agent does."""
+    given = as_mixture(policy)
     population = Mixture((_with_rescaling(x, game) for x in given.policies), given.weights)
     for member in population.policies:
         if (pipeline := pipeline_of(member)) is not None:
-            caveats += pipeline.caveats
             if pipeline.expects is not None:
-                caveats += _doubts_about(pipeline.expects, game)
+                _check_spaces(pipeline.expects, game)
+            if pipeline.doubts:
+                raise InputError(pipeline.doubts[0])
         # A user's own baseline may not check how many actions a policy gives.
         if not is_built_in(member) or len(game.action_names) > 1:
             check_acts_on_each_row_alone(game, member)
-            caveats += _doubts_about_predict(member, game)
-    return Admitted(population, tuple(dict.fromkeys(caveats)))
+            _check_predicts_alike(member, game)
+    return population
 
 
 def remarks_on_discounting(game: AnyGame, population: Mixture) -> tuple[str, ...]:
@@ -61,34 +56,31 @@ def _with_rescaling(policy: PurePolicy, game: AnyGame) -> PurePolicy:
     return replace(pipeline, stages=stages, expects=None).as_policy()
 
 
-def _doubts_about_predict(policy: PurePolicy, game: AnyGame) -> list[str]:
+def _check_predicts_alike(policy: PurePolicy, game: AnyGame) -> None:
     """An agent that can be called is played by its call, but may be meant to act by `predict`."""
     if (other := through_predict(policy)) is None:
-        return []
+        return
     try:
         if acts_alike(game, policy, other):
-            return []
+            return
         finding = "acts otherwise"
     except Exception as error:  # It is the user's code, and may be meant for something else.
         finding = f"cannot be compared with that ({type(error).__name__}: {error!s:.100})"
-    return [
-        f"the agent was played by calling it, but it also has a method predict, which {finding}. "
+    raise InputError(
+        f"the agent can be called, but it also has a method predict, which {finding}. "
         "Give a function, or a module, that does only the one that you mean"
-    ]
+    )
 
 
-def _doubts_about(spaces: Spaces, game: AnyGame) -> list[str]:
+def _check_spaces(spaces: Spaces, game: AnyGame) -> None:
     """An agent that comes without its environment shows only the spaces that it trained on."""
     spaces.check_not_wrapped(_spaces_of(game))
-    if spaces == _spaces_of(game):
-        return []
     same_rules = map(registry.game, registry.tasks_with_rules_of(game))
-    if any(spaces == _spaces_of(task) for task in same_rules):
-        return []
-    return [
-        "the agent's spaces are not this game's, so it trained on other parameters, or through a "
-        f"wrapper that is missing here. To settle which, {GIVE_THE_ENV}"
-    ]
+    if all(spaces != _spaces_of(each) for each in chain([game], same_rules)):
+        raise InputError(
+            "the agent's spaces are not this game's, so it trained on other parameters, or through "
+            f"a wrapper that is missing here. To settle which, {GIVE_THE_ENV}"
+        )
 
 
 def _spaces_of(game: AnyGame) -> Spaces:

@@ -1,13 +1,14 @@
 """What every game's ground truth provides."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
+from gridmfg.errors import NotConverged
 from gridmfg.games.simulation import Crowd
 from gridmfg.policies import AnyPolicy, Mixture, Policy
 from gridmfg.support.arrays import Array
@@ -19,6 +20,12 @@ TARGET_ERROR = 0.05
 """A sample grows, up to a limit, until a gap's standard error is below this share of it."""
 BOUND_MARGIN = 4.0
 """All but a negligible share of actions are within this many standard deviations of the mean."""
+
+GAPS = "exploitability", "regret", "social_gap"
+FROM_THE_EQUILIBRIUM = "regret", "social_gap", "price_error"
+FROM_THE_BEST_RESPONSE = "exploitability", "regret"
+FROM_ITS_MARKET = "exploitability", "social_gap", "cost", "price_error"
+"""The figures of a `Measurement` that rest on each. The last is the policy's own market."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,18 +69,30 @@ class Estimate(NamedTuple):
 class Measurement(NamedTuple):
     """A policy's gaps before they are normalised, and the market that it brings about.
 
+    A figure that is not known, or cannot be trusted, is None. Without a `cost`, the `price` does
+    not count either.
+
     Attributes:
         exploitability, regret, social_gap: Not cut off at 0, so that `score` sees a policy that
-            beats the best response. The last is None where the planner's optimum is not known.
+            beats the best response.
+        caveats: Why some figures cannot be trusted. Unless one of the first two is None, they
+            are taken to be about all three gaps.
     """
 
-    exploitability: Estimate
-    regret: Estimate
+    exploitability: Estimate | None
+    regret: Estimate | None
     social_gap: Estimate | None
-    cost: Estimate
+    cost: Estimate | None
     price: Array
-    price_error: float
+    price_error: float | None
     caveats: tuple[str, ...] = ()
+
+    def without(self, figures: Iterable[str], caveat: str | None) -> "Measurement":
+        """If there is a `caveat`, these figures are taken out for it."""
+        if not caveat:
+            return self
+        unknown: dict[str, Any] = dict.fromkeys(figures)
+        return self._replace(**unknown, caveats=(*self.caveats, caveat))
 
 
 class Figures(NamedTuple):
@@ -220,8 +239,20 @@ class Baseline(ABC):
         """
 
     def caveat(self) -> str | None:
-        """What a user must be told of the solution's accuracy."""
+        """Why the equilibrium is not certified. `gridmfg.solve` then raises `NotConverged`."""
         return None
+
+    @cached_property
+    def why_unsolved(self) -> str | None:
+        """None if the equilibrium is found and certified.
+
+        Otherwise `measure` may give any number for the figures that rest on it. They are not used.
+        """
+        try:
+            self.solve("nash")
+        except NotConverged as error:
+            return str(error)
+        return self.caveat()
 
     def usual_policy(self) -> Policy | None:
         """What a crowd plays by default, if that is not to come from `solve`."""

@@ -56,6 +56,22 @@ def acts_alike(game: AnyGame, policy: PurePolicy, other: PurePolicy) -> bool:
     return not _outputs_differ(outputs, others)
 
 
+def actions_along(policy: PurePolicy, game: AnyGame, episode: list[Array]) -> Array:
+    player = Player(game, policy)
+    return np.array([player.act(seen.copy()) for seen in episode])
+
+
+def sample_observations(game: AnyGame) -> list[Array]:
+    """Of agents who act at random, step by step."""
+    rng, agents = np.random.default_rng(0), max(8, game.least_agents)
+    simulation, seen = Simulation(game, 4, agents), []
+    simulation.reset(rng)
+    for _ in range(game.steps_a_day if game.continuing else game.steps):
+        seen.append(simulation.observe())
+        simulation.step(rng.normal(0, min(game.max_action / 20, 0.5), simulation.action_shape), rng)
+    return seen
+
+
 def _order_matters(game: AnyGame, policy: PurePolicy, calls: list[_Call], in_order: Array) -> bool:
     """Backwards in time, and with half of the rows, in calls of the same shape."""
     half, backwards, same_rows = in_order.shape[2] // 2, [], []

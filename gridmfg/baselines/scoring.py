@@ -2,33 +2,39 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Literal
 
 import numpy as np
 
 from gridmfg.baselines.admission import admitted, remarks_on_discounting
-from gridmfg.baselines.base import Baseline, Estimate, Measurement
+from gridmfg.baselines.base import (
+    FROM_ITS_MARKET,
+    FROM_THE_EQUILIBRIUM,
+    Baseline,
+    Estimate,
+    Measurement,
+)
 from gridmfg.baselines.overflow import check_finite, naming_overflow
 from gridmfg.baselines.plausibility import (
-    doubts_about_best_response,
-    doubts_about_uniqueness,
+    doubt_about_uniqueness,
+    with_sound_best_response,
 )
 from gridmfg.baselines.players.measuring import Measurer
 from gridmfg.baselines.players.model import LinearQuadratic
 from gridmfg.baselines.players.profiles import AnyProfile, Profile, checked_players, lists_players
-from gridmfg.baselines.sensitivity import doubts_about_chaos
+from gridmfg.baselines.sensitivity import doubt_about_chaos
 from gridmfg.baselines.solving import (
     baseline_of,
-    caveats_of,
+    checked_solution,
     digest_of_rules,
     players_model_of,
     players_solution,
-    solution_of,
     warn_of,
 )
 from gridmfg.errors import InputError, whole_number
 from gridmfg.games.base import AnyGame
+from gridmfg.games.parameterised import is_built_in
 from gridmfg.games.registry import as_game
 from gridmfg.policies import AnyPolicy, Mixture, as_mixture, idle_in
 from gridmfg.policies.base import Idle
@@ -40,6 +46,7 @@ SCORER_VERSION = 3
 """It rises when a seed comes to give other samples, which `verify` must then allow for."""
 ROUNDING = 1e-13
 """A gap below this share of the cost is the rounding of float32 observations."""
+UNKNOWN = Estimate(math.nan, math.nan)
 
 
 @dataclass(frozen=True)
@@ -77,8 +84,8 @@ class Score:
         price_error: The root mean square distance of the price from the equilibrium's, under the
             same common noise.
         price: (steps,) or (steps, buses), the expected price when all play the policy.
-        caveats: Sentences that say why the figures may be wrong; empty if they can be trusted.
-            Each is also given as a warning.
+        caveats: Sentences that say why some figures cannot be trusted, and so are NaN. The others
+            stand. Each is also given as a warning.
         by_player: With `players`, each one's exploitability, of which `exploitability` is the mean.
     """
 
@@ -138,27 +145,24 @@ def score(
 
 def quiet_score(game: AnyGame, policy: AnyPolicy, seed: int) -> Score:
     """It gives no warnings, and does not count as a learner's use of the model."""
-    of_game = caveats_of(game, solution_of(game, "nash"))
-    population, of_policy = admitted(game, policy)
     baseline = baseline_of(game)
-
-    def measure(players: Mixture) -> Measurement:
-        return baseline.measure(players, seed)
-
     with naming_overflow(game):
-        measured, unit = measure(population), idle_measurement(baseline, False)
-        found = _normalised(measured, unit)
-        of_figures = (
-            *measured.caveats,
-            *doubts_about_best_response(measured, unit, baseline.tolerance),
-            *doubts_about_chaos(game, population, measured, unit.exploitability.value, measure),
-            *(() if baseline.has_one_equilibrium else doubts_about_uniqueness(measured, unit)),
+        if not baseline.why_unsolved:
+            checked_solution(game, "nash")  # It refuses a `max_action` that is too small.
+        population, unit = admitted(game, policy), idle_measurement(baseline, False)
+        found = _trusted(baseline, baseline.measure(population, seed))
+        found = with_sound_best_response(found, unit, baseline.tolerance)
+        chaos = doubt_about_chaos(
+            game, population, found, unit, partial(baseline.measure, seed=seed)
         )
-    return replace(found, caveats=of_game + of_policy + of_figures)
+        found = found.without(FROM_ITS_MARKET, chaos)
+        if not baseline.has_one_equilibrium:
+            found = found.without(("regret", "price_error"), doubt_about_uniqueness(found, unit))
+        return _normalised(found, unit)
 
 
 def _score_of_players(game: AnyGame, profile: Profile, seed: int) -> Score:
-    players, model, caveats = len(profile.plays), players_model_of(game), profile.caveats
+    players, model = len(profile.plays), players_model_of(game)
     if model is not None:
         players_solution(game, players, "nash")  # It refuses a `max_action` that is too small.
     with naming_overflow(game):
@@ -169,11 +173,12 @@ def _score_of_players(game: AnyGame, profile: Profile, seed: int) -> Score:
         if not all(isinstance(x, Idle) for each in profile.members for x in each.policies):
             digest = digest_of_rules(game)
             unit, unit_of_regret, idle_cost = _idle_players(game, model, players, digest)
-    caveats += gaps.caveats
     floor = ROUNDING * abs(idle_cost)
 
     def gap(estimate: Estimate) -> Gap:
-        return replace(_gap(estimate, unit, floor), bound=None if gaps.are_exact else "lower")
+        # A weak search still gives a true bound, but its ratio to another says nothing.
+        found = _gap(estimate, None if gaps.caveats else unit, floor)
+        return replace(found, bound=None if gaps.are_exact else "lower")
 
     by_kind = np.array(list(map(gap, gaps.gaps)))
     return Score(
@@ -183,7 +188,7 @@ def _score_of_players(game: AnyGame, profile: Profile, seed: int) -> Score:
         *market.cost,
         market.price_error,
         read_only(market.price),
-        caveats,
+        gaps.caveats,
         tuple(by_kind[gaps.kinds].tolist()),
     )
 
@@ -198,31 +203,46 @@ def _idle_players(
 
 
 def rough_score(game: AnyGame, policy: AnyPolicy) -> Score:
-    """For a point of a learning curve. It looks for no caveats."""
+    """For a point of a learning curve. It has only the baseline's own caveats."""
+    baseline = baseline_of(game)
     with naming_overflow(game):
-        measured = baseline_of(game).measure_roughly(as_mixture(policy))
-        return _normalised(measured, idle_measurement(baseline_of(game), True))
-
-
-def _normalised(found: Measurement, unit: Measurement) -> Score:
-    check_finite(*(figure for figure in (*found[:6], *unit[:6]) if figure is not None))
-    floor = ROUNDING * abs(unit.cost.value)
-    gaps = zip(found[:3], unit[:3], strict=True)
-    exploitability, regret, social_gap = (_gap(*each, floor) for each in gaps)
-    return Score(
-        exploitability, regret, social_gap, *found.cost, found.price_error, read_only(found.price)
-    )
+        found = _trusted(baseline, baseline.measure_roughly(as_mixture(policy)))
+        return _normalised(found, idle_measurement(baseline, True))
 
 
 @lru_cache(maxsize=16)
 def idle_measurement(baseline: Baseline, roughly: bool) -> Measurement:
     idling = as_mixture(idle_in(baseline.game))
-    return baseline.measure_roughly(idling) if roughly else baseline.measure(idling, seed=0)
+    found = baseline.measure_roughly(idling) if roughly else baseline.measure(idling, seed=0)
+    return _trusted(baseline, found)
+
+
+def _trusted(baseline: Baseline, found: Measurement) -> Measurement:
+    """Only the figures that the baseline stands by."""
+    check_finite(*(figure for figure in found[:6] if figure is not None))
+    # A user's baseline may give a caveat, and not say which figures it is about.
+    if found.caveats and not is_built_in(baseline) and all(x is not None for x in found[:2]):
+        found = found._replace(exploitability=None, regret=None, social_gap=None)
+    return found.without(FROM_THE_EQUILIBRIUM, baseline.why_unsolved)
+
+
+def _normalised(found: Measurement, unit: Measurement) -> Score:
+    floor, pairs = (
+        ROUNDING * abs(unit.cost.value if unit.cost else 0),
+        list(zip(found[:3], unit[:3], strict=True)),
+    )
+    exploitability, regret, social_gap = (_gap(*each, floor) for each in pairs)
+    caveats = found.caveats
+    if any(gap is not None and of_idling is None for gap, of_idling in pairs):
+        caveats += tuple(f"for idling, which is the unit, {each}" for each in unit.caveats)
+    price_error = math.nan if found.price_error is None else found.price_error
+    price = read_only(found.price if found.cost else math.nan * found.price)
+    cost = found.cost or UNKNOWN
+    return Score(exploitability, regret, social_gap, *cost, price_error, price, caveats)
 
 
 def _gap(gap: Estimate | None, unit: Estimate | None, floor: float) -> Gap:
-    if gap is None or unit is None:
+    if gap is None:
         return Gap(math.nan, math.nan, math.nan)
     value = max(gap.value, 0.0)
-    normalized = value / unit.value if unit.value > floor else math.nan
-    return Gap(value, gap.stderr, normalized)
+    return Gap(value, gap.stderr, value / unit.value if unit and unit.value > floor else math.nan)

@@ -29,37 +29,40 @@ NEGLIGIBLE_GAP = 1e-6
 """As a share of the idle policy's."""
 CHAOTIC = (
     "the policy reacts so sharply to what the crowd sets, such as the last price, that {} decides "
-    "the course of its market: the figures are those of one course among many"
+    "the course of its market: its figures would be those of one course among many"
 )
 
 
-def doubts_about_chaos(
+def doubt_about_chaos(
     game: AnyGame,
     population: Mixture,
     found: Measurement,
-    idle_gap: float,
+    idling: Measurement,
     measure: Callable[[Mixture], Measurement],
-) -> tuple[str, ...]:
+) -> str | None:
     """`found` is what `measure` gave for the population."""
+    if found.exploitability is None:
+        return None
     is_sampled = found.exploitability.stderr > 0
     if is_sampled and game.has_common_noise:
-        return ()  # The figures are means over many courses already.
+        return None  # The figures are means over many courses already.
     nudged = Mixture(map(_nudged, population.policies), population.weights)
     size, injected, drift = _play_twice(
         game, population, nudged, SAMPLED_AGENTS if is_sampled else AGENTS
     )
     if drift <= AMPLIFIED * injected:
-        return ()
+        return None
     if is_sampled:  # Each play took its own course, and pooling them gave prices that none had.
-        return (CHAOTIC.format("the sample's noise"),) if drift > MATERIAL * size else ()
+        return CHAOTIC.format("the sample's noise") if drift > MATERIAL * size else None
     again, gap = measure(nudged), found.exploitability.value
-    change = abs(again.exploitability.value - gap)
+    change = abs(again.exploitability.value - gap) if again.exploitability else np.inf
+    idle_gap = idling.exploitability.value if idling.exploitability else 0.0
     price_change = _rms(again.price - found.price) - AMPLIFIED * NUDGE * _rms(found.price)
     if change > NEGLIGIBLE_GAP * idle_gap and (
-        change > MATERIAL * gap or price_change > MATERIAL * found.price_error
+        change > MATERIAL * gap or price_change > MATERIAL * (found.price_error or np.inf)
     ):
-        return (CHAOTIC.format("rounding"),)
-    return ()
+        return CHAOTIC.format("rounding")
+    return None
 
 
 def _play_twice(

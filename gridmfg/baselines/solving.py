@@ -12,7 +12,7 @@ from gridmfg.baselines.overflow import check_finite, naming_overflow
 from gridmfg.baselines.players import equilibrium
 from gridmfg.baselines.players.model import LinearQuadratic
 from gridmfg.baselines.players.profiles import checked_players
-from gridmfg.errors import InputError
+from gridmfg.errors import InputError, NotConverged
 from gridmfg.games.base import AnyGame
 from gridmfg.games.digest import digest_of_play
 from gridmfg.games.parameterised import is_built_in
@@ -31,6 +31,10 @@ def solve(game: AnyGame | str, concept: str = "nash", players: int | None = None
         players: For the symmetric Markov-perfect equilibrium of this many, in place of infinitely
             many. The game must be linear-quadratic, with `public_means=True`. Their cartel's
             optimum is "planner" in EV charging, and "aggregator" in DSM.
+
+    Raises:
+        NotConverged: If no equilibrium is found, or it cannot be certified.
+        InputError: If the exact actions pass `max_action`.
 
     Examples:
         >>> gridmfg.solve("PriceFormation-v0").price.shape
@@ -67,9 +71,14 @@ def players_solution(game: AnyGame, players: int, concept: str) -> Solution:
 def checked_solution(game: AnyGame, concept: str) -> Solution:
     """`solve` for an environment's crowd, which does not count as a learner's use of the model."""
     game.check_concept(concept)
-    solution = solution_of(game, concept)
-    warn_of(caveats_of(game, solution), stacklevel=4)
-    return solution
+    with naming_overflow(game):
+        if reason := baseline_of(game).why_unsolved:
+            raise NotConverged(reason)
+        found = baseline_of(game).solve(concept)
+        check_finite(
+            found.cost, found.social_cost, found.price, found.mean_action, found.action_std
+        )
+    return _within_the_box(game, found)
 
 
 def best_response(game: AnyGame | str, policy: AnyPolicy) -> Policy:
@@ -95,11 +104,10 @@ def best_response(game: AnyGame | str, policy: AnyPolicy) -> Policy:
     """
     metering.count(metering.GIVEN_MODEL)
     game = as_game(game)
-    population, caveats = admitted(game, policy)
+    population = admitted(game, policy)
     with naming_overflow(game):
         response = baseline_of(game).best_response(population).policy
         check_finite(response.coefficients if isinstance(response, TablePolicy) else 0)
-    warn_of(caveats)
     return response
 
 
@@ -114,20 +122,6 @@ def price_of_anarchy(game: AnyGame | str) -> float:
     return solve(game).social_cost / least if least > 0 else math.nan
 
 
-def solution_of(game: AnyGame, concept: str) -> Solution:
-    with naming_overflow(game):
-        found = baseline_of(game).solve(concept)
-        check_finite(
-            found.cost, found.social_cost, found.price, found.mean_action, found.action_std
-        )
-    return _within_the_box(game, found)
-
-
-def caveats_of(game: AnyGame, solution: Solution) -> tuple[str, ...]:
-    """Why the solution, and any gap that is measured from it, may not be the game's."""
-    return tuple(filter(None, [baseline_of(game).caveat()]))
-
-
 def _within_the_box(game: AnyGame, solution: Solution) -> Solution:
     """A learner keeps to the action space, so that must hold the answer."""
     if solution.largest_action > game.max_action:
@@ -138,10 +132,10 @@ def _within_the_box(game: AnyGame, solution: Solution) -> Solution:
     return solution
 
 
-def warn_of(caveats: tuple[str, ...], stacklevel: int = 3) -> None:
+def warn_of(caveats: tuple[str, ...]) -> None:
     """The warnings point at the line that called the public function."""
     for caveat in caveats:
-        warnings.warn(caveat, stacklevel=stacklevel)
+        warnings.warn(caveat, stacklevel=3)
 
 
 def baseline_of(game: AnyGame) -> Baseline:

@@ -1,6 +1,5 @@
 """A game of many markets. Each is known from its start, so its own equilibrium is the answer."""
 
-import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache, partial
@@ -10,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from gridmfg.baselines.base import Baseline, Estimate, Measurement, Solution
-from gridmfg.errors import InputError, listed
+from gridmfg.errors import InputError, NotConverged
 from gridmfg.games.base import AnyGame
 from gridmfg.games.simulation import KnownCrowd
 from gridmfg.policies import AnyPolicy, Mixture, Policy, as_mixture
@@ -94,12 +93,6 @@ class SplitBaseline(Baseline):
         """The equilibrium. It solves a market only when it first meets it."""
         return self._equilibrium_policy
 
-    def caveat(self) -> str | None:
-        doubts = {row: x for row in self.rows.tolist() if (x := self.market(row).caveat())}
-        if not doubts:
-            return None
-        return f"on {self.noun}s {listed(list(doubts))}, {next(iter(doubts.values()))}"
-
     @cached_property
     def _equilibrium_policy(self) -> Policy:
         return self.response_to(self._believed)
@@ -122,6 +115,8 @@ class SplitBaseline(Baseline):
 
     def _believed(self, row: int) -> Array:
         try:
+            if reason := self.market(row).why_unsolved:
+                raise NotConverged(reason)
             return np.asarray(self.market(row).believed)
         except InputError as error:
             raise type(error)(f"on {self.noun} {row}, {error}") from None
@@ -171,9 +166,6 @@ class _Clearings:
         for figure, by_step in zip(self._figures, zip(*clearings, strict=True), strict=True):
             figure[:, row] = by_step
         self._is_known[row] = True
-        is_exact = isinstance(self._population.policies[0], type(baseline.usual_policy()))
-        if is_exact and (caveat := market.caveat()):
-            warnings.warn(f"on {baseline.noun} {row}, {caveat}", stacklevel=1)
 
 
 def _mean(markets: Sequence[Estimate]) -> Estimate:

@@ -14,8 +14,8 @@ from gridmfg.errors import InputError, unknown
 from gridmfg.games import registry
 
 POLICY_HELP = (
-    "A saved policy (.npz), an ONNX file, an SB3 .zip or module:function. "
-    "The last two run code: use them only on what you trust."
+    "A saved policy (.npz), an ONNX file, an SB3 .zip with --trust, or module:function, "
+    "which is imported."
 )
 Players = Annotated[
     int | None, Option(metavar="N", help="Play the game of N players, who each move the price.")
@@ -24,9 +24,11 @@ Statistics = Annotated[
     Path | None,
     Option(
         metavar="FILE",
-        help="For an SB3 model that trained under VecNormalize: what its save() wrote. "
-        "It runs code too.",
+        help="For an SB3 model that trained under VecNormalize: what its save() wrote.",
     ),
+]
+Trust = Annotated[
+    bool, Option("--trust", help="Unpickle an SB3 .zip and its statistics, which can run any code.")
 ]
 Seed = Annotated[int, Option(help="For what the scorer samples.")]
 
@@ -100,6 +102,7 @@ def score(
         list[str], Option(help=f"{POLICY_HELP} With --players, give one, or one each.")
     ],
     vecnormalize: Statistics = None,
+    trust: Trust = False,
     seed: Seed = 0,
     players: Players = None,
     *,
@@ -115,7 +118,7 @@ def score(
         raise InputError(
             f"--policy is given {len(policy)} times, which needs --players {len(policy)}"
         )
-    loaded = {name: _policy(name, vecnormalize) for name in dict.fromkeys(policy)}
+    loaded = {name: _policy(name, vecnormalize, trust) for name in dict.fromkeys(policy)}
     profile = [loaded[name] for name in policy]
     with _naming_failure(", ".join(loaded), task):
         found = scoring.score(game, profile if len(profile) > 1 else profile[0], seed, players)
@@ -127,6 +130,7 @@ def compare(
     task: options.Task,
     policy: Annotated[str, Option(help=POLICY_HELP)],
     vecnormalize: Statistics = None,
+    trust: Trust = False,
     seed: Seed = 0,
     out: options.Out = None,
     overwrite: options.Overwrite = False,
@@ -139,7 +143,7 @@ def compare(
     from gridmfg.support.files import csv_text, save_figure, write_atomically
 
     task = registry.task_id(task)
-    game, loaded = registry.game(task, **parameters), _policy(policy, vecnormalize)
+    game, loaded = registry.game(task, **parameters), _policy(policy, vecnormalize, trust)
     with output_folder(out, task, overwrite) as folder:
         with _naming_failure(policy, task):
             found = comparison.compare(game, loaded, seed)
@@ -168,12 +172,17 @@ def _naming_failure(policy: str, task: str) -> Iterator[None]:
         raise InputError(f"{policy} fails on {task}: {type(error).__name__}: {error}") from None
 
 
-def _policy(name: str, statistics: Path | None) -> Any:
+def _policy(name: str, statistics: Path | None, trust: bool) -> Any:
     from gridmfg.policies.saving import load_policy, load_sb3
     from gridmfg.support.importing import imported
 
     path = Path(name)
     if path.suffix.lower() == ".zip":
+        if not trust:
+            raise InputError(
+                f"{name} would be unpickled as an SB3 model, which runs any code that it holds: "
+                "add --trust if you know where it is from, or ask for it as an ONNX file"
+            )
         return load_sb3(path, statistics)
     if statistics is not None:
         raise InputError(f"--vecnormalize goes with an SB3 .zip, and {name} is not one")

@@ -22,7 +22,7 @@ from gridmfg.leaderboard.figures import draw_runs
 from gridmfg.leaderboard.jobs import Job, Training
 from gridmfg.leaderboard.results import TRACEBACK, Run, StoredScore, policy_file
 from gridmfg.policies import Policy, idle_in
-from gridmfg.support.cells import gap_cell, normalised_cell
+from gridmfg.support.cells import cost_cell, gap_cell, normalised_cell
 from gridmfg.support.files import save_figure, write_atomically
 from gridmfg.support.progress import bar, progress_bars
 
@@ -67,8 +67,8 @@ def _run_trial(jobs: Sequence[Job], folder: Path, figure: Path, tensorboard: boo
             name,
             gap_cell(getattr(scored, gap)),
             normalised_cell(getattr(scored, gap).normalized),
-            f"{scored.price_error:.2e}",
-            f"{scored.cost:.4f}",
+            normalised_cell(scored.price_error),
+            cost_cell(scored.cost),
             "" if seconds is None else f"{seconds:.2f} s",
         ]
         for name, scored, seconds in policies

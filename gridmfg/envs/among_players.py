@@ -19,7 +19,6 @@ from gridmfg.baselines.solving import (
     checked_solution,
     players_model_of,
     players_solution,
-    warn_of,
 )
 from gridmfg.errors import InputError, whole_number
 from gridmfg.games.base import AnyGame
@@ -62,7 +61,6 @@ class AmongPlayers(Simulation):
             self._profile = Profile.of(
                 game, _with_own_seat(game, profile, count, self._seat), count
             )
-            warn_of(self._profile.caveats)
         self._all = Simulation(played, copies, count, concept=concept)
         super().__init__(game, copies, count, concept=concept)
         self.shape, self.action_shape = (copies, 1), (copies, 1, *self.action_shape[2:])

@@ -12,7 +12,7 @@ import numpy as np
 from gymnasium.utils.env_checker import check_env, data_equivalence
 
 from gridmfg.baselines.scoring import quiet_score
-from gridmfg.baselines.solving import baseline_name, solution_of
+from gridmfg.baselines.solving import baseline_name, checked_solution
 from gridmfg.envs.players import parallel_env
 from gridmfg.envs.single import AgentEnv
 from gridmfg.envs.vector import MarketsEnv, population_env
@@ -192,7 +192,7 @@ def _pettingzoo(game: AnyGame) -> Iterator[str]:
 
 def _baseline(game: AnyGame) -> Iterator[str]:
     """The baseline solves the game."""
-    solution_of(game, "nash")
+    checked_solution(game, "nash")
     yield from ()
 
 
@@ -206,7 +206,7 @@ def _gymnasium(game: AnyGame) -> Iterator[str]:
 
 def _equilibrium(game: AnyGame) -> Iterator[str]:
     """The baseline's equilibrium cannot be exploited."""
-    found = quiet_score(game, solution_of(game, "nash").policy, seed=0)
+    found = quiet_score(game, checked_solution(game, "nash").policy, seed=0)
     yield from found.caveats
     gap = found.exploitability
     if gap.normalized > LARGEST_OWN_GAP and gap.value > STANDARD_ERRORS * gap.stderr:
@@ -215,7 +215,7 @@ def _equilibrium(game: AnyGame) -> Iterator[str]:
 
 def _cost(game: AnyGame) -> Iterator[str]:
     """The baseline's cost is what its policy costs in simulation."""
-    truth, markets, agents = solution_of(game, "nash"), 32, 500 * game.least_agents
+    truth, markets, agents = checked_solution(game, "nash"), 32, 500 * game.least_agents
     env = population_env(game, agents, markets)
     costs = -sum(played.rewards for played in _episode(env, 0, truth.policy))
     # Agents in one market share its noise, so only whole markets are independent.

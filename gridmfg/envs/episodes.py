@@ -1,6 +1,5 @@
 """What all kinds of environment share: the order of calls, the checks, `info`, and drawing."""
 
-import warnings
 from collections.abc import Iterable, Mapping
 from functools import lru_cache
 from typing import Any
@@ -9,7 +8,7 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 
 from gridmfg.baselines.admission import admitted
-from gridmfg.baselines.solving import baseline_of, checked_solution, warn_of
+from gridmfg.baselines.solving import baseline_of, checked_solution
 from gridmfg.envs.among_players import AmongPlayers
 from gridmfg.envs.rendering import Viewer
 from gridmfg.errors import InputError, listed, unknown
@@ -24,6 +23,9 @@ from gridmfg.support.arrays import Array
 
 METADATA: dict[str, Any] = {"render_modes": ["rgb_array"], "render_fps": 8}
 SEATING = "players", "player"
+FIXED = "game", "concept", "population", "price_taking", *SEATING
+SET_ONCE = "render_mode", "autoreset_mode", "num_envs"
+"""Like a game's parameters, both kinds take effect only when an environment is made."""
 
 
 class UnexpectedKeyword(InputError, TypeError):
@@ -61,19 +63,21 @@ def against_crowd(
     if population is None:
         metering.count(metering.EXACT_CROWD)
         population = baseline.usual_policy() or checked_solution(game, concept).policy
-    crowd, caveats = admitted(game, population)
-    warn_of(caveats)
-    return Simulation(game, copies, 1, crowd=baseline.crowd(crowd), concept=concept)
+    crowd = baseline.crowd(admitted(game, population))
+    return Simulation(game, copies, 1, crowd=crowd, concept=concept)
 
 
-def warn_of_options(options: Mapping[str, Any] | None, known: Iterable[str] = ()) -> None:
-    """Not an error, since PettingZoo's own tests pass an option that means nothing."""
-    if ignored := [name for name in options or () if name not in known]:
-        warnings.warn(
-            f"reset ignores the options {listed(ignored)}: a game's parameters are fixed when "
-            "its environment is made",
-            stacklevel=3,
+def check_options(options: Mapping[str, Any] | None, known: Iterable[str] = ()) -> None:
+    # PettingZoo's own tests pass one called "options", which means nothing.
+    if strange := [name for name in options or () if name not in (*known, "options")]:
+        raise InputError(
+            f"reset does not take the options {listed(strange)}: a game's parameters are fixed "
+            "when its environment is made"
         )
+
+
+def unchangeable(name: str) -> InputError:
+    return InputError(f"an environment's {name} cannot be changed: make another environment")
 
 
 class Episodes:
@@ -140,9 +144,13 @@ class OfOneGame:
     def game(self) -> Any:
         return self._episodes.simulation.game
 
-    @game.setter
-    def game(self, other: object) -> None:
-        raise InputError("an environment's game cannot be changed: make another environment")
+    def __setattr__(self, name: str, value: object) -> None:
+        if name[0] != "_" and "_episodes" in vars(self):
+            is_changed = name in SET_ONCE and vars(self).get(name, value) != value
+            is_parameter = name in self.game.parameter_names() and not hasattr(self, name)
+            if name in FIXED or is_changed or is_parameter:
+                raise unchangeable(name)
+        super().__setattr__(name, value)
 
 
 @lru_cache(maxsize=16)

@@ -1,6 +1,5 @@
 """One market of any game in JAX, with the conventions of gymnax 1. `gridmfg.jax_env` makes it."""
 
-import warnings
 from collections.abc import Mapping
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 from gymnasium import spaces as gymnasium
 from jax import Array
 
+from gridmfg.envs.episodes import FIXED, SET_ONCE, unchangeable
 from gridmfg.errors import InputError
 from gridmfg.games import spaces
 from gridmfg.games.from_step import GameFromStep
@@ -48,16 +48,34 @@ class Box:
         return f"Box(low={self.low}, high={self.high})"
 
 
-class JaxEnv:
+class _Compiled:
+    """Its game and its options are compiled in, so setting one later would have no effect."""
+
+    game: GameFromStep[Any, Any, Any]
+
+    def __setattr__(self, name: str, value: object) -> None:
+        fixed = *FIXED, *SET_ONCE, *Params._fields, "agents", "default_params", "env"
+        if name in fixed or name in self.game.parameter_names():
+            raise unchangeable(name)
+        super().__setattr__(name, value)
+
+
+class JaxEnv(_Compiled):
     """Every array that it takes or gives has a row for each agent. The state is a pytree."""
+
+    agents: int
+    price_taking: bool
+    concept: str
+    name: str
+    num_actions: int
+    default_params: Params
 
     def __init__(
         self, game: GameFromStep[Any, Any, Any], agents: int, price_taking: bool, concept: str
     ) -> None:
-        self.game, self.agents = game, agents
-        self.price_taking, self.concept = price_taking, concept
-        self.name, self.num_actions = type(game).__name__, len(game.action_names)
-        self.default_params = Params(game.steps)
+        vars(self).update(game=game, agents=agents, price_taking=price_taking, concept=concept)
+        vars(self).update(name=type(game).__name__, num_actions=len(game.action_names))
+        vars(self).update(default_params=Params(game.steps))
         self._compiled_reset, self._compiled_step = jax.jit(self._reset), jax.jit(self._step)
         self._was_differentiated = False
         # A rule that JAX cannot follow is told of now, and not deep in a training loop.
@@ -112,8 +130,9 @@ class JaxEnv:
         later = _strongly_typed(later)
 
         terminated = (later.step == game.steps) & (not game.continuing)
-        limit = jnp.minimum((params or self.default_params).max_steps_in_episode, game.steps)
-        has_ended = later.step >= limit
+        has_ended = terminated | (
+            later.step >= (params or self.default_params).max_steps_in_episode
+        )
         state = jax.lax.cond(has_ended, partial(self._first_state, rules, reset_key), lambda: later)
 
         told |= {"terminated": terminated, "truncated": has_ended & ~terminated}
@@ -157,26 +176,27 @@ class JaxEnv:
 
     def _differentiated(self, actions: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
         """JAX calls this when it traces a gradient. A learner then has the given model."""
+        if self.concept != "nash" and not self.price_taking:
+            raise InputError(
+                f"with concept={self.concept!r} the rewards charge for the cost to others, "
+                "and this gradient would count that a second time: leave price_taking=True"
+            )
         self._was_differentiated = True
         metering.count(metering.GIVEN_MODEL)
-        if self.concept != "nash" and not self.price_taking:
-            warnings.warn(
-                f"with concept={self.concept!r} the rewards charge for the cost to others, "
-                "and this gradient counts that a second time: set price_taking=True",
-                stacklevel=2,
-            )
         return actions[0], tangents[0]
 
 
-class WithDone:
+class WithDone(_Compiled):
     """A `JaxEnv` whose step gives `done` in the place of `terminated` and `truncated`.
 
     A trainer that steps a batch of environments has a key for each. It may pass them all, since
     the agents of one market are its batch.
     """
 
+    env: JaxEnv
+
     def __init__(self, env: JaxEnv) -> None:
-        self.env, self.default_params, self.name = env, env.default_params, env.name
+        vars(self).update(env=env, game=env.game, default_params=env.default_params, name=env.name)
         self.observation_space, self.action_space = env.observation_space, env.action_space
 
     def reset(self, key: Array, params: Params | None = None) -> Any:

@@ -11,7 +11,7 @@ from pettingzoo.utils.conversions import parallel_to_aec_wrapper
 from pettingzoo.utils.env import ParallelEnv
 
 from gridmfg.baselines.players.profiles import player_name
-from gridmfg.envs.episodes import METADATA, Episodes, OfOneGame, warn_of_options
+from gridmfg.envs.episodes import METADATA, Episodes, OfOneGame, check_options
 from gridmfg.errors import InputError, whole_number
 from gridmfg.games.base import AnyGame
 from gridmfg.games.registry import as_game
@@ -52,7 +52,7 @@ class PlayersEnv(OfOneGame, ParallelEnv[str, Array, Any]):
     def reset(
         self, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[dict[str, Array], Infos]:
-        warn_of_options(options)
+        check_options(options)
         if seed is not None or self._rng is None:
             self._rng = np_random(seed)[0]
         self.agents = list(self.possible_agents)

@@ -6,10 +6,11 @@ from typing import Any
 from gridmfg.baselines.base import Baseline
 from gridmfg.baselines.solving import cached_baseline
 from gridmfg.envs import register_with_gymnasium
+from gridmfg.envs.inheritance import pass_ids_on
 from gridmfg.errors import InputError
 from gridmfg.games import registry
 from gridmfg.games.base import AnyGame
-from gridmfg.games.registry import BUILT_IN, REGISTRY, Registration
+from gridmfg.games.registry import BUILT_IN, INHERITED, REGISTRY, Registration
 
 
 def register(
@@ -22,7 +23,8 @@ def register(
 ) -> None:
     """Give a game an id, for `gridmfg.game(task)` and `gym.make("gridmfg/" + task)`.
 
-    It does not join `gridmfg.tasks()`.
+    The processes that `multiprocessing` starts afterwards know it too. It does not join
+    `gridmfg.tasks()`.
 
     Args:
         task: The id, such as "Heaters-v0".
@@ -41,7 +43,7 @@ def register(
     task = str(task).removeprefix(f"{registry.NAMESPACE}/")
     if not registry.is_well_formed(task):
         raise InputError(f"an id is a name and a version, such as 'Heaters-v0', not {task!r:.60}")
-    if task in BUILT_IN or (task in REGISTRY and not replace):
+    if task in BUILT_IN or (task in REGISTRY and task not in INHERITED and not replace):
         cure = "" if task in BUILT_IN else ", or pass replace=True"
         raise InputError(f"the id {task!r} is taken: choose another{cure}")
     if baseline is not None and not callable(baseline):
@@ -61,3 +63,4 @@ def install(task: str, entry: Registration) -> None:
         cached_baseline.cache_clear()  # Games of these rules may have had another baseline.
     REGISTRY[task] = entry
     register_with_gymnasium(task)
+    pass_ids_on()

@@ -9,11 +9,9 @@ import numpy as np
 from gymnasium.vector import VectorEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
+from gridmfg.envs.episodes import FIXED, SET_ONCE, unchangeable
 from gridmfg.errors import InputError
 from gridmfg.support.arrays import Array
-
-FIXED = "game", "concept", "population", "render_mode", "num_envs"
-"""Like the game's parameters, these take effect only when an environment is made."""
 
 
 class Sb3Env(VecEnv):
@@ -90,8 +88,8 @@ class Sb3Env(VecEnv):
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
         """One environment stands behind all rows, so only the user's own attributes can differ."""
         game, rows = getattr(self.env.unwrapped, "game", None), self._rows(indices)
-        if game is not None and attr_name in (*FIXED, *game.parameter_names()):
-            raise InputError(f"{attr_name} cannot be changed: make another environment")
+        if game is not None and attr_name in (*FIXED, *SET_ONCE, *game.parameter_names()):
+            raise unchangeable(attr_name)
         owner = self._owner(attr_name)
         is_new = not hasattr(owner, attr_name)
         if len(set(rows)) == self.num_envs:

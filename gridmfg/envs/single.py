@@ -9,8 +9,8 @@ from gridmfg.envs.episodes import (
     METADATA,
     Episodes,
     OfOneGame,
+    check_options,
     lone_agents,
-    warn_of_options,
 )
 from gridmfg.games.base import AnyGame
 from gridmfg.games.spaces import action_space, observation_space
@@ -50,7 +50,7 @@ class AgentEnv(OfOneGame, gymnasium.Env[Array, Array]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
-        warn_of_options(options)
+        check_options(options)
         super().reset(seed=seed)
         info = {name: value.item() for name, value in self._episodes.first_info().items()}
         return self._episodes.reset(self.np_random)[0], info

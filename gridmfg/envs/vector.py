@@ -15,8 +15,8 @@ from gridmfg.envs.episodes import (
     METADATA,
     Episodes,
     OfOneGame,
+    check_options,
     lone_agents,
-    warn_of_options,
 )
 from gridmfg.envs.separate_markets import SeparateMarkets
 from gridmfg.errors import InputError, missing_extra, unknown, whole_number
@@ -58,6 +58,11 @@ class MarketsEnv(OfOneGame, VectorEnv[Array, Array, Array]):
         # Gymnasium lifts a limit with -1.
         is_limited = max_episode_steps not in (None, -1)
         self._limit = whole_number("max_episode_steps", max_episode_steps) if is_limited else None
+        if self.game.continuing and (self._limit or 0) > self.game.steps:
+            raise InputError(
+                f"max_episode_steps={self._limit} is past the game's own {self.game.steps} steps, "
+                "at which it is truncated: raise days"
+            )
         self._has_ended = False
         self._flags = np.zeros(self.num_envs, dtype=bool), np.ones(self.num_envs, dtype=bool)
 
@@ -79,7 +84,7 @@ class MarketsEnv(OfOneGame, VectorEnv[Array, Array, Array]):
         """After a list with a seed for each market, they step one by one, until one seed comes."""
         if options and not np.all(options.get("reset_mask", True)):
             raise InputError("reset_mask cannot pick rows: they all start and end together")
-        warn_of_options(options, known=["reset_mask"])
+        check_options(options, known=["reset_mask"])
         if isinstance(seed, Sequence | np.ndarray):
             self._episodes = SeparateMarkets(
                 self._together, list(seed), self._episodes, self.render_mode
@@ -208,7 +213,7 @@ def sb3_env(vector_env: VectorEnv[Any, Any, Any]) -> "VecEnv":
 
 
 def jax_env(
-    game: AnyGame | str, agents: int = 256, price_taking: bool = False, concept: str = "nash"
+    game: AnyGame | str, agents: int = 256, price_taking: bool = True, concept: str = "nash"
 ) -> "JaxEnv":
     """One market of `population_env` in JAX, for `jit`, `vmap`, `lax.scan` and `grad`.
 
@@ -216,8 +221,8 @@ def jax_env(
         game: A built-in game or its id, or a `SimpleGame` whose methods JAX can trace.
         agents: They set the market's price. `vmap` the environment for more markets.
         price_taking: Gradients stop at all that the crowd sets, so gradient play ends at the
-            equilibrium. Without it, it ends at the optimum of the agents' summed cost.
-        concept: As for `population_env`. To differentiate another than "nash", set `price_taking`.
+            equilibrium. With False it ends at the optimum of the agents' summed cost.
+        concept: As for `population_env`.
 
     Examples:
         >>> import jax

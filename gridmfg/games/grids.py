@@ -1,5 +1,6 @@
 """What the games on a grid share: how it is dispatched, and the defaults that follow from it."""
 
+from abc import abstractmethod
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any
@@ -33,10 +34,14 @@ class OnAGrid:
     """For a dataclass of a game's parameters, among which are these."""
 
     grid: Grid
-    network: Any
     price_cap: float
     cost_rise: float
     elasticity: float
+
+    @property
+    @abstractmethod
+    def network(self) -> Grid:
+        """The grid as it is dispatched."""
 
     def _dispatched(self, grid: Grid, mean_demand: Array) -> Grid:
         """With rising costs, and with any elastic demand among its generators.

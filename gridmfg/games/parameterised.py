@@ -126,8 +126,8 @@ class Parameterised:
         return self
 
 
-def is_built_in(game: Parameterised) -> bool:
-    return type(game).__module__.startswith("gridmfg.")
+def is_built_in(game_or_baseline: object) -> bool:
+    return type(game_or_baseline).__module__.startswith("gridmfg.")
 
 
 def plain(value: Any) -> Any:

@@ -1,11 +1,12 @@
 """Every id, with where its rules and its baseline live. A new game adds an entry here."""
 
+import pickle
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
 from pkgutil import resolve_name
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 from gridmfg.errors import InputError, unknown, whole_number
 from gridmfg.games.variation import Variant, Variation
@@ -98,6 +99,8 @@ REGISTRY = {
     ),
 }
 BUILT_IN = frozenset(REGISTRY)
+INHERITED: dict[str, bytes | str] = {}
+"""The parent process's own ids, each with its pickled entry, or the reason why it has none."""
 
 
 def tasks(suite: str = "core") -> list[str]:
@@ -120,9 +123,20 @@ def task_id(name: str) -> str:
     A user's own class, as `module:Class`, stands for itself. Nothing is imported to check it.
     """
     task = str(name).removeprefix(f"{NAMESPACE}/")
+    if task in INHERITED and task not in REGISTRY:
+        entry = _inherited(task)  # This may import a module that registers the id itself.
+        REGISTRY.setdefault(task, entry)
     if task not in REGISTRY and not is_import_path(task):
         raise unknown("id", task, REGISTRY)
     return task
+
+
+def _inherited(task: str) -> Registration:
+    if isinstance(pickled := INHERITED[task], str):
+        raise InputError(
+            f"{task} could not be sent to this worker ({pickled}): register it in the worker too"
+        )
+    return cast(Registration, pickle.loads(pickled))
 
 
 def stored_task_id(name: str) -> str:

@@ -2,7 +2,7 @@
 
 from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import Future, as_completed
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from pathlib import Path
 
@@ -10,11 +10,12 @@ from filelock import FileLock, Timeout
 from pebble import ProcessExpired
 
 from gridmfg.algorithms.registry import LEARNERS, configured
-from gridmfg.errors import InputError
+from gridmfg.errors import Damaged, InputError, MissingExtra
 from gridmfg.leaderboard.jobs import Job, Training
-from gridmfg.leaderboard.results import OtherFormat, Run, read_run
+from gridmfg.leaderboard.results import RESULT, Result, Run, read_run
 from gridmfg.leaderboard.verification import stored_policy
 from gridmfg.leaderboard.workers import worker_pool
+from gridmfg.support.files import naming
 
 
 def run_job(job: Job) -> Run:
@@ -28,28 +29,35 @@ def run_job(job: Job) -> Run:
 
 
 def is_finished(job: Job, root: Path) -> bool:
-    """Raises if the job's folder holds a good run that is not this job's, and must not be lost."""
-    try:
-        result = read_run(root / job.folder).result
-    except OtherFormat as error:
-        raise InputError(f"{root / job.folder}: {error}") from None
-    except InputError:
+    """False only if the job's run failed, or a file of it is absent or damaged.
+
+    Raises if the folder holds a run that is not this job's, or that cannot be read here. It must
+    not be lost.
+    """
+    folder = root / job.folder
+    if not (folder / RESULT).exists():
         return False
-    if result.error is None and job.learner in LEARNERS:
+    try:
+        with naming(folder):
+            result = read_run(folder).result
+        if result.error is None:
+            _check_is_of(job, result, folder)
+            # The first release stored no policy of a user's learner, and no digest of its code.
+            if not result.policy_not_stored and (job.learner in LEARNERS or result.code_digest):
+                with suppress(MissingExtra):
+                    stored_policy(result, folder)
+    except Damaged:
+        return False
+    return result.error is None
+
+
+def _check_is_of(job: Job, result: Result, folder: Path) -> None:
+    if job.learner in LEARNERS:
         today = asdict(configured(job.learner, job.game, job.track, job.settings))
         if any(today.get(name) != value for name, value in result.settings.items()):
-            raise InputError(f"{root / job.folder} holds a run with other tuned settings")
-    digest = job.own_code and job.own_code.digest
-    if result.error is None and result.code_digest not in (None, digest):
-        raise InputError(f"{root / job.folder} holds a run from before your code changed")
-    # The first release stored no policy of a user's learner, and kept no digest of its code.
-    has_none = result.policy_not_stored or not (job.learner in LEARNERS or result.code_digest)
-    if result.error is None and not has_none:
-        try:
-            stored_policy(result, root / job.folder)
-        except InputError:
-            return False
-    return result.error is None
+            raise InputError(f"{folder} holds a run with other tuned settings")
+    if result.code_digest not in (None, job.own_code and job.own_code.digest):
+        raise InputError(f"{folder} holds a run from before your code changed")
 
 
 @contextmanager

@@ -17,15 +17,18 @@ from pydantic import AfterValidator, BaseModel, Field, model_validator
 
 from gridmfg.algorithms.registry import GIVEN_MODEL, LEARNERS, MODEL_FREE, check_kind, most_informed
 from gridmfg.algorithms.tracks import TRACKS, check_track, concept_of
+from gridmfg.baselines.admission import remarks_on_discounting
 from gridmfg.baselines.scoring import SCORER_VERSION, Score, score
-from gridmfg.baselines.solving import solve
-from gridmfg.errors import InputError, other_version
+from gridmfg.baselines.solving import baseline_of, solve, warn_of
+from gridmfg.errors import Damaged, InputError, other_version
 from gridmfg.games import registry
 from gridmfg.games.base import AnyGame
 from gridmfg.games.parameterised import plain
 from gridmfg.games.registry import BUILT_IN, stored_task_id
 from gridmfg.leaderboard.jobs import CurvePoint, Job, Training
 from gridmfg.policies import AnyPolicy, as_mixture
+from gridmfg.policies.saving import can_be_saved, policy_bytes, policy_from
+from gridmfg.support.arrays import Array
 from gridmfg.support.files import csv_text, naming, one_line, read_bytes, write_atomically
 from gridmfg.support.validation import Count, Natural, NonNegative, Number, described
 
@@ -41,7 +44,7 @@ PACKAGES = "gridmfg", "numpy", "numba", "cvxpy", "gymnasium", "torch", "stable-b
 
 
 LARGEST = 1e100
-Prices = Annotated[list[Annotated[Number, Field(gt=-LARGEST, lt=LARGEST)]], Field(min_length=1)]
+Prices = list[Annotated[Number, Field(gt=-LARGEST, lt=LARGEST)]]
 
 
 class StoredGap(BaseModel):
@@ -53,14 +56,17 @@ class StoredGap(BaseModel):
 
 
 class StoredScore(BaseModel):
-    """Prices are means over the buses. `scorer_version` says whose samples these are."""
+    """Prices are means over the buses. `scorer_version` says whose samples these are.
+
+    A figure that is not known is None, and a price then has no entries.
+    """
 
     exploitability: StoredGap
     regret: StoredGap
     social_gap: StoredGap
-    cost: Number
-    cost_stderr: NonNegative
-    price_error: NonNegative
+    cost: Number | None
+    cost_stderr: NonNegative | None
+    price_error: NonNegative | None
     price: Prices
     exact_price: Prices
     caveats: list[str] = []
@@ -69,19 +75,23 @@ class StoredScore(BaseModel):
     @classmethod
     def of(cls, score: Score, job: Job, game: AnyGame | None = None) -> Self:
         """`game` is the one that was scored, by default the job's ranked one."""
-        figures: dict[str, Any] = dict(vars(score))
-        for name in TRACKS.values():
-            gap = vars(figures[name]).items()
-            figures[name] = {key: None if _is_nan(value) else value for key, value in gap}
-        exact = solve(game or job.ranked_game, concept_of(job.track)).price
-        for name, price in (("price", score.price), ("exact_price", exact)):
-            figures[name] = [float(f"{x:.6g}") for x in price.reshape(len(price), -1).mean(axis=1)]
+        figures, game = _without_nan(score), game or job.ranked_game
+        figures |= {name: _without_nan(figures[name]) for name in TRACKS.values()}
+        figures["price"], figures["exact_price"] = _mean_by_step(score.price), []
+        if not baseline_of(game).why_unsolved:
+            figures["exact_price"] = _mean_by_step(solve(game, concept_of(job.track)).price)
         with described():
             return cls(**figures, scorer_version=SCORER_VERSION)
 
 
-def _is_nan(value: object) -> bool:
-    return isinstance(value, float) and math.isnan(value)
+def _without_nan(record: object) -> dict[str, Any]:
+    values = vars(record).items()
+    return {name: None if isinstance(x, float) and math.isnan(x) else x for name, x in values}
+
+
+def _mean_by_step(price: Array) -> list[float]:
+    means = price.reshape(len(price), -1).mean(axis=1)
+    return [float(f"{mean:.6g}") for mean in means if not math.isnan(mean)]
 
 
 def split_scores(job: Job, policy: AnyPolicy, ranked: StoredScore) -> dict[str, StoredScore]:
@@ -221,15 +231,21 @@ class Run(NamedTuple):
 
     @classmethod
     def of(cls, training: Training) -> Self:
-        job, (final, curve) = training.job, training.scored()
-        names = "settings", "kind", "declared_kind", "met_exact_crowd", "steps_used", "seconds"
-        spent = {name: getattr(training, name) for name in names}
-        ranked = StoredScore.of(final, job)
-        splits = split_scores(job, training.policy, ranked)  # type: ignore[arg-type]
+        """It scores the policy as its file holds it, which may be in another precision."""
+        job, names = training.job, ("settings", "kind", "declared_kind", "met_exact_crowd")
+        spent = {name: getattr(training, name) for name in (*names, "steps_used", "seconds")}
+        assert training.policy is not None
+        file = None
         try:
             file = policy_file(training)
         except InputError as error:
-            file, spent["policy_not_stored"] = None, str(error)
+            spent["policy_not_stored"] = str(error)
+        if file is not None:
+            warn_of(remarks_on_discounting(job.game, as_mixture(training.policy)))
+            training.policy = policy_from(*file)
+        final, curve = training.scored()
+        ranked = StoredScore.of(final, job)
+        splits = split_scores(job, training.policy, ranked)
         return cls(Result.of(job, score=ranked, splits=splits, **spent), curve, file)
 
     @classmethod
@@ -266,7 +282,6 @@ def policy_file(training: Training) -> tuple[str, bytes]:
     """In our own format, else as ONNX. Raises with the reason if neither can hold the policy."""
     from gridmfg.algorithms.onnx_files import onnx_bytes
     from gridmfg.policies.onnx_files import is_plain_code
-    from gridmfg.policies.saving import can_be_saved, policy_bytes
 
     assert training.policy is not None
     if can_be_saved(training.policy):
@@ -277,10 +292,6 @@ def policy_file(training: Training) -> tuple[str, bytes]:
         return POLICIES[1], onnx_bytes(training.policy, training.job.game)
     except RuntimeError as error:
         raise InputError(f"torch cannot export it ({one_line(error):.200})") from None
-
-
-class OtherFormat(InputError):
-    """A result that is not damaged, but of a version that this gridmfg does not know."""
 
 
 def run_folders(root: Path) -> Iterator[Path]:
@@ -310,9 +321,9 @@ def read_run(folder: Path) -> Run:
         except InputError:
             raise
         except (ValueError, LookupError, TypeError, RecursionError) as error:
-            raise InputError(f"is damaged ({error!r:.100})") from None
+            raise Damaged(f"is damaged ({error!r:.100})") from None
         if stored not in (1, FORMAT_VERSION):
-            raise OtherFormat(other_version(stored, FORMAT_VERSION))
+            raise InputError(other_version(stored, FORMAT_VERSION))
         with described():
             result = Result.model_validate(fields)
     return Run(_migrated(result), _read_curve(own_file(folder, CURVE)))
@@ -343,4 +354,4 @@ def _read_curve(path: Path) -> list[CurvePoint]:
                 raise ValueError("a count is out of range")
             return curve
         except (ValueError, csv.Error) as error:
-            raise InputError(f"is damaged ({error!s:.100})") from None
+            raise Damaged(f"is damaged ({error!s:.100})") from None

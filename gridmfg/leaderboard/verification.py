@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 from pebble import ProcessExpired
 
-from gridmfg.algorithms.onnx_files import actions_along, sample_observations
 from gridmfg.algorithms.tracks import TRACKS
+from gridmfg.baselines.probing import actions_along, sample_observations
 from gridmfg.baselines.scoring import SCORER_VERSION, score
-from gridmfg.errors import InputError
+from gridmfg.errors import Damaged, InputError
 from gridmfg.games.base import AnyGame
 from gridmfg.games.demand import FILE_KEYS, READING_KEYS
 from gridmfg.games.registry import BUILT_IN
@@ -170,7 +170,7 @@ def stored_policy(result: Result, folder: Path) -> AnyPolicy:
         for path in (own_file(each, name) for name in POLICIES):
             if path.exists():
                 return load_policy(path)
-    raise InputError(f"it has no {' or '.join(POLICIES)}, so it cannot be verified or loaded")
+    raise Damaged(f"it has no {' or '.join(POLICIES)}, so it cannot be verified or loaded")
 
 
 def _false_claims(result: Result, job: Job, policy: AnyPolicy, found: StoredScore) -> list[str]:
@@ -221,21 +221,26 @@ def _figures(
         if not resampled or not ours.stderr:
             yield f"the standard error of {name}", theirs.stderr, ours.stderr, room / 2
         if (theirs.normalized, ours.normalized) != (None, None):
-            claim, value = (
-                math.nan if gap.normalized is None else gap.normalized for gap in (theirs, ours)
-            )
-            yield f"normalised {name}", claim, value, room / unit
-    cost_error = error(claimed.cost_stderr, found.cost_stderr, found.social_gap.value or 0.0)
-    yield "cost", claimed.cost, found.cost, errors * cost_error + ABSOLUTE
+            yield f"normalised {name}", *_or_nan(theirs.normalized, ours.normalized), room / unit
+    cost_error = error(
+        claimed.cost_stderr or 0, found.cost_stderr or 0, found.social_gap.value or 0
+    )
     # Prices come with no standard error of their own.
-    room = 1e-4 + (errors * found.price_error / 20 if found.exploitability.stderr else 0)
-    yield "price_error", claimed.price_error, found.price_error, room
+    room = 1e-4 + (errors * (found.price_error or 0) / 20 if found.exploitability.stderr else 0)
+    for name, own_room in (("cost", errors * cost_error + ABSOLUTE), ("price_error", room)):
+        both = getattr(claimed, name), getattr(found, name)
+        if both != (None, None):
+            yield name, *_or_nan(*both), own_room
     for name in ("price", "exact_price"):
         theirs, ours = np.array(getattr(claimed, name)), np.array(getattr(found, name))
         yield f"the length of {name}", len(theirs), len(ours), 0
-        if len(theirs) == len(ours):
+        if len(theirs) == len(ours) > 0:
             step = np.abs(theirs - ours).argmax()
             yield f"{name} at step {step}", theirs[step], ours[step], room
+
+
+def _or_nan(claim: float | None, value: float | None) -> tuple[float, float]:
+    return math.nan if claim is None else claim, math.nan if value is None else value
 
 
 def _is_random(policy: AnyPolicy, game: AnyGame) -> bool:

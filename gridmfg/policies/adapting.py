@@ -73,8 +73,8 @@ def _from_predictor(agent: Any, env: Any) -> PurePolicy:
         Spaces.of(agent).check_not_wrapped(Spaces.of(env))
     if env is None and getattr(agent, "env", None) is not None:
         wrappers = wrappers.doubted(
-            f"{type(agent).__name__} holds an environment, whose wrappers were left out, as its "
-            f"predict may apply them itself. To settle that, {GIVE_THE_ENV}"
+            f"{type(agent).__name__} holds an environment, whose wrappers its predict may or may "
+            f"not apply itself. To settle that, {GIVE_THE_ENV}"
         )
     return _assembled(stage, wrappers, getattr(agent, "gamma", 1.0))
 
@@ -98,7 +98,7 @@ def _assembled(agent: Stage, wrappers: Wrappers, gamma: object = 1.0) -> PurePol
         (*wrappers.observation, agent, *wrappers.action),
         width=wrappers.width,
         expects=None if game_was_seen else wrappers.inner,
-        caveats=wrappers.caveats,
+        doubts=wrappers.doubts,
         gamma=float(gamma) if isinstance(gamma, Real) else 1.0,
     ).as_policy()
 

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from gridmfg.errors import InputError, missing_extra
+from gridmfg.errors import Damaged, InputError, missing_extra
 from gridmfg.policies.actions import Boxed
 from gridmfg.policies.base import PurePolicy, Recurrent, owner_of
 from gridmfg.policies.pipeline import CodeAgent, Pipeline, pipeline_of
@@ -36,20 +36,23 @@ class OnnxPolicy:
         try:
             import onnx
             import onnxruntime
+            from google.protobuf.message import DecodeError
         except ModuleNotFoundError as error:
             raise missing_extra("an ONNX policy", "onnx") from error
         self.raw = raw
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads, options.log_severity_level = 1, 4
         try:
-            model = onnx.load_from_string(raw)
+            if not (model := onnx.load_from_string(raw)).opset_import:
+                raise DecodeError("it names no operators")
             self._is_clipped = _version_of(model) < 3
             _check_self_contained(model)
             self._session = onnxruntime.InferenceSession(raw, options, ["CPUExecutionProvider"])
             self._inputs = self._session.get_inputs()
             self.size = self._memory_size()
         except Exception as error:  # ONNX Runtime's errors share no other base class.
-            raise InputError(f"is not an ONNX policy that can be loaded ({error})") from None
+            kind = Damaged if isinstance(error, DecodeError) else InputError
+            raise kind(f"is not an ONNX policy that can be loaded ({error})") from None
 
     def as_policy(self) -> PurePolicy:
         return Recurrent(self.step, self.size) if self.size else self

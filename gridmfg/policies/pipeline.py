@@ -22,14 +22,14 @@ class Pipeline:
     Attributes:
         width: Of the observations that it takes, if that is known.
         expects: The spaces that it was made for, if it is not known which game they came from.
-        caveats: Why it may not act as the agent did in training.
+        doubts: Why it may not act as the agent did in training, so that no scorer takes it.
         gamma: The discount factor that the agent trained with, where that is known.
     """
 
     stages: tuple[Stage, ...]
     width: int | None = None
     expects: Spaces | None = None
-    caveats: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
     gamma: float = 1.0
 
     @property

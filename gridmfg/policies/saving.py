@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from gridmfg.errors import InputError, missing_extra, other_version
+from gridmfg.errors import Damaged, InputError, missing_extra, other_version
 from gridmfg.policies import AnyPolicy, Mixture, Policy, PurePolicy
 from gridmfg.policies.base import Clipped
 from gridmfg.policies.mixture import as_policy
@@ -47,17 +47,23 @@ def load_policy(path: FilePath) -> PurePolicy | Mixture:
         (1, 1)
     """
     with naming(path):
-        raw = read_bytes(Path(path), "bytes in a policy")
-        if Path(path).suffix.lower() == ".onnx":
-            from gridmfg.policies.onnx_files import OnnxPolicy
+        return policy_from(Path(path).name, read_bytes(Path(path), "bytes in a policy"))
 
-            return OnnxPolicy(raw).as_policy()
-        try:
-            return _from_arrays(_arrays_in(raw))
-        except InputError:
-            raise
-        except (zipfile.BadZipFile, zlib.error, EOFError, MemoryError, *_MALFORMED) as error:
-            raise InputError(f"is not a gridmfg policy, or is damaged ({error})") from None
+
+def policy_from(name: str, raw: bytes) -> PurePolicy | Mixture:
+    """From a file's name and content."""
+    if name.lower().endswith(".onnx"):
+        from gridmfg.policies.onnx_files import OnnxPolicy
+
+        return OnnxPolicy(raw).as_policy()
+    try:
+        return _from_arrays(_arrays_in(raw))
+    except InputError:
+        raise
+    except (zipfile.BadZipFile, zlib.error, EOFError, *_MALFORMED) as error:
+        raise Damaged(f"is not a gridmfg policy, or is damaged ({error})") from None
+    except MemoryError:
+        raise InputError("is damaged, or too large for this machine's memory") from None
 
 
 def load_sb3(path: Path, statistics: Path | None = None) -> Any:
@@ -125,7 +131,9 @@ def _from_arrays(arrays: dict[str, Any]) -> Policy | Mixture:
         raise InputError(other_version(version, FORMAT_VERSION))
     check_limit("policies in a saved mixture", len(arrays["kinds"]))
     members = []
-    for index, kind in enumerate(arrays["kinds"]):
+    for index, kind in enumerate(arrays["kinds"].tolist()):
+        if kind not in KINDS:
+            raise InputError(f"is damaged, or has a later gridmfg's kind of policy, {kind!r:.60}")
         prefix = f"{index}."
         own = {
             name.removeprefix(prefix): x for name, x in arrays.items() if name.startswith(prefix)

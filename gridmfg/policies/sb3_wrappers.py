@@ -44,8 +44,8 @@ def checked_wrappers(agent: Any, model: BaseAlgorithm | None, given_env: Any) ->
         Spaces.of(agent).check_not_wrapped(Spaces.of(env))
     if lost is None and not trained_here and (given_env is None or was_dropped):
         return wrappers.doubted(
-            "the agent does not show whether it trained under VecNormalize, and is played "
-            f"without. To settle that, {'load it without env=, and ' * was_dropped}{GIVE_THE_ENV}"
+            "the agent does not show whether it trained under VecNormalize. "
+            f"To settle that, {'load it without env=, and ' * was_dropped}{GIVE_THE_ENV}"
         )
     return wrappers
 

@@ -46,7 +46,7 @@ class Wrappers:
     observation: tuple[Stage, ...] = ()
     action: tuple[Stage, ...] = ()
     steps: int | None = None
-    caveats: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
     vec_normalize: Any = None
     unused_normaliser: str | None = None
 
@@ -62,8 +62,8 @@ class Wrappers:
             "statistics that the agent trained with. Give the one from training"
         )
 
-    def doubted(self, caveat: str) -> "Wrappers":
-        return replace(self, caveats=(*self.caveats, caveat))
+    def doubted(self, doubt: str) -> "Wrappers":
+        return replace(self, doubts=(*self.doubts, doubt))
 
     def under(self, wrapper: Any, change: Change) -> "Wrappers":
         unused = type(wrapper).__name__ if change.unused_statistics else None
@@ -100,8 +100,8 @@ def _of_copies(copies: list[Any]) -> Wrappers:
     if all(_same_stages(first, other) for other in others):
         return first
     return first.doubted(
-        "the environment's copies differ in their wrappers or in their statistics, and those of "
-        "the first copy were taken. To choose, give one copy as env to gridmfg.as_policy"
+        "the environment's copies differ in their wrappers or in their statistics, so it is not "
+        "known which the agent needs. To choose, give one copy as env to gridmfg.as_policy"
     )
 
 
@@ -134,12 +134,12 @@ def _of_foreign(env: Any) -> Wrappers:
     name = type(env).__name__
     if not hasattr(env, "action_space") or not hasattr(env, "step"):
         raise InputError(f"env must be an environment, not {name}")
-    caveat = (
+    doubt = (
         f"{name} is not one of gridmfg's environments, so what it does to observations and actions "
-        "is unknown, and was left out. If it does nothing, say so by giving one of gridmfg's as "
+        "is unknown. If it does nothing, say so by giving one of gridmfg's as "
         "env to gridmfg.as_policy"
     )
-    return Wrappers(env, Spaces.of(env), caveats=(caveat,))
+    return Wrappers(env, Spaces.of(env), doubts=(doubt,))
 
 
 def _is_a(wrapper: Any, name: str) -> bool:

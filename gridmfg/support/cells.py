@@ -23,6 +23,10 @@ def normalised_cell(gap: float | None) -> str:
     return UNDEFINED if gap is None or math.isnan(gap) else f"{gap:.2e}"
 
 
+def cost_cell(cost: float | None) -> str:
+    return UNDEFINED if cost is None or math.isnan(cost) else f"{cost:.4f}"
+
+
 def score_rows(score: Any) -> list[tuple[str, str, str]]:
     gaps = {"exploitability": score.exploitability, "regret": score.regret}
     gaps["social gap"] = score.social_gap
@@ -31,7 +35,7 @@ def score_rows(score: Any) -> list[tuple[str, str, str]]:
         gaps |= {f"agent_{seat}": score.by_player[seat] for seat in sorted(order[:MOST_PLAYERS])}
     return [
         *((name, gap_cell(gap), normalised_cell(gap.normalized)) for name, gap in gaps.items()),
-        ("cost", f"{score.cost:.4f}", ""),
+        ("cost", cost_cell(score.cost), ""),
         ("price error", normalised_cell(score.price_error), ""),
     ]
 

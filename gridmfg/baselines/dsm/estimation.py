@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gridmfg.baselines.base import TARGET_ERROR, Estimate, Measurement
+from gridmfg.baselines.base import FROM_ITS_MARKET, TARGET_ERROR, Estimate, Measurement
 from gridmfg.baselines.dsm import exact
 from gridmfg.baselines.dsm.affine import AffineModel, HomeFeedback, Optimum
 from gridmfg.baselines.dsm.sampling import Draws, Sampler, half_sizes
@@ -46,6 +46,10 @@ NEGLIGIBLE_GAP = 1e-9
 NEGLIGIBLE_BIAS = 0.0025
 DOUBTFUL_BIAS = 0.05
 """As shares of the gap. A bias is added to the standard error, and past the second is a caveat."""
+TOO_SHARP = (
+    "the policy reacts so sharply to the crowd's means that its gaps still change with the number "
+    "of sampled homes, at the largest sample"
+)
 
 
 class _Assessment(NamedTuple):
@@ -137,14 +141,8 @@ class Estimator:
 
     def _measurement(self, draws: Draws, gaps: list[_Assessment]) -> Measurement:
         exploitability, regret, planner_loss, aggregator_loss = (gap.with_bias() for gap in gaps)
-        flexible, caveats = 1 - self.model.game.standard_share, []
-        if any(gap.doubtful for gap in gaps):
-            caveats.append(
-                "the policy reacts so sharply to the crowd's means that its gaps still change "
-                "with the number of sampled homes, at the largest sample: they may be off by "
-                "more than their standard errors"
-            )
-        return Measurement(
+        flexible = 1 - self.model.game.standard_share
+        found = Measurement(
             exploitability=exploitability,
             regret=regret,
             social_gap=Estimate(flexible * planner_loss.value, flexible * planner_loss.stderr),
@@ -152,8 +150,9 @@ class Estimator:
             cost=aggregator_loss._replace(value=self._least_cost + max(aggregator_loss.value, 0)),
             price=self._nash.price + draws.price_shift.mean(axis=0),
             price_error=float(np.sqrt(np.maximum(draws.squared_price_error.mean(), 0))),
-            caveats=tuple(caveats),
         )
+        # The regret comes from homes that move no mean, so their number does not bias it.
+        return found.without(FROM_ITS_MARKET, TOO_SHARP * any(gap.doubtful for gap in gaps))
 
     def _sampler(self, seed: int, index: int, markets: int) -> Sampler:
         return Sampler(self.model, self.optima, markets, (seed, index), self.by_step)
@@ -211,9 +210,10 @@ class Estimator:
         """The exact means of a table's `Draws`."""
         nash = self.optima["nash"].table
         known = exact.measure(self.model, table, nash, self.optima["planner"])
-        gaps = known.exploitability.value, known.regret.value
+        assert known.price_error is not None
+        parts = exact.gaps_by_step(self.model, table, nash)
         return [
-            *(exact.gaps_by_step(self.model, table, nash) if self.by_step else gaps),
+            *(parts if self.by_step else map(np.sum, parts)),
             exact.loss_against(self.model, table, self.optima["planner"]),
             exact.loss_against(self.model, table, self.optima["aggregator"]),
             known.price_error**2,

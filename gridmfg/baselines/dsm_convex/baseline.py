@@ -48,25 +48,17 @@ class TreeBaseline(Baseline):
 
     def measure(self, population: Mixture, seed: int) -> Measurement:
         """Every path is played, so `seed` is not used."""
-        equilibrium = self._optimum("nash")
         playing = partial(play, self.tree, population, self._copies_for(population))
         (exploitability, regret, social_gap, cost), price = repeated(
-            lambda: (playing(), playing(equilibrium.outcome)),
-            self._figures,
+            lambda: (playing(), playing(self._usual)), self._figures
         )
-        prices = np.split(price, np.cumsum([len(x.price) for x in equilibrium.tariffs])[:-1])
-        errors = [(x - y.price) ** 2 for x, y in zip(prices, equilibrium.tariffs, strict=True)]
-        error = float(np.sqrt(self.tree.expected(errors).mean()))
+        usual = self._usual.tariffs(self.tree)
+        prices = np.split(price, np.cumsum([len(x.price) for x in usual])[:-1])
+        errors = [(x - y.price) ** 2 for x, y in zip(prices, usual, strict=True)]
+        price, error = self.tree.expected(prices), float(np.sqrt(self.tree.expected(errors).mean()))
+        found = Measurement(exploitability, regret, social_gap, cost, price, error)
         doubt = self._no_planner
-        return Measurement(
-            exploitability,
-            regret,
-            None if doubt else social_gap,
-            cost,
-            self.tree.expected(prices),
-            error,
-            (f"there is no social gap, as {doubt}",) if doubt else (),
-        )
+        return found.without(["social_gap"], doubt and f"there is no social gap, as {doubt}")
 
     def gaps_by_step(self, population: Mixture, seed: int) -> tuple[Array, Array]:
         copies, levels = self._copies_for(population), self.tree.levels
@@ -106,6 +98,13 @@ class TreeBaseline(Baseline):
         policies = self.solve("nash").policy, idle
         gaps = [self._exploitability(play(self.tree, as_mixture(x), 1)) for x in policies]
         return Certificate(gaps[0], gaps[1], tolerance=1e-6)
+
+    @cached_property
+    def _usual(self) -> HomesPlay:
+        """The equilibrium's play. Without one, idling stands in."""
+        if self.why_unsolved:
+            return play(self.tree, as_mixture(idle), 1)
+        return self._optimum("nash").outcome
 
     @cached_property
     def _no_planner(self) -> str | None:
@@ -182,11 +181,11 @@ class TreeBaseline(Baseline):
     def _figures(self, plays: list[tuple[HomesPlay, HomesPlay]]) -> Figures:
         """From homes that set their own prices, and homes that took the equilibrium's."""
         together, alone = map(HomesPlay.pooled, zip(*plays, strict=True))
-        equilibrium, tariffs = self._optimum("nash"), together.tariffs(self.tree)
-        planner = together if self._no_planner else self._optimum("planner").outcome
+        tariffs, is_unknown = together.tariffs(self.tree), self._no_planner or self.why_unsolved
+        planner = together if is_unknown else self._optimum("planner").outcome
         return Figures(
             exploitability=self._exploitability(together),
-            regret=self._loss(alone, equilibrium.outcome, equilibrium.tariffs),
+            regret=self._loss(alone, self._usual, self._usual.tariffs(self.tree)),
             social_gap=self._social_cost(together) - self._social_cost(planner),
             cost=together.cost(self.tree, tariffs),
             price=np.concatenate([tariff.price for tariff in tariffs]),

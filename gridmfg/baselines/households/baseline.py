@@ -29,6 +29,7 @@ from gridmfg.games.simulation import KnownCrowd, by_step
 from gridmfg.grid.dispatching import Dispatch
 from gridmfg.policies import AnyPolicy, Mixture, as_mixture, idle_in
 from gridmfg.support.arrays import Array, read_only
+from gridmfg.support.progress import working
 
 POLISHING_STEPS, DAMPING = 40, 0.1
 NEAR, JUMP = 1e-5, 0.1
@@ -105,7 +106,7 @@ class HouseholdBaseline(Baseline):
     def caveat(self) -> str | None:
         gap, _, day = self._equilibrium
         below, above = (self._dispatch(day.draw * (1 + side * NEAR)).lmp for side in (-1, 1))
-        cure = "change the load or the number of homes, or give the grid more generators"
+        cure = "raise elasticity, change the load or the number of homes, or add generators"
         if len(steps := np.flatnonzero(above - below > JUMP)):
             return (
                 f"the equilibrium is not certified: it sits on a jump in the price, at steps "
@@ -128,7 +129,8 @@ class HouseholdBaseline(Baseline):
             day = play_plans(self.game, self._plans(believed))
             return _Candidate(self._loss(day), believed, day), believed, self._price(day) - believed
 
-        start = equilibrium_prices(self.game, self._plans, self._price(self._idling))
+        with working("solving the market"):
+            start = equilibrium_prices(self.game, self._plans, self._price(self._idling))
         tried, wanted = [], self._certificate(0).allowed / 1000
         # Where the homes move the price a lot, a small error in it grows. Iterating takes that off.
         for candidate in islice(

@@ -18,6 +18,8 @@ from gridmfg.support.kernels import kernel
 CAR, HEAT = 0, 1
 TOLERANCE = 1e-15
 """Of the duality gap, as a share of the first one."""
+LARGEST_SAVING = 1e-8
+"""What a simple change of a finished plan may still save, as a share of the first gap."""
 MOST_ITERATIONS = 100
 SLIVER = 1e-13
 """The method needs room inside the limits. This much is given where they leave none."""
@@ -63,20 +65,23 @@ def _plan_all(
     for row, x in enumerate(homes):
         home = Home(x[0], x[1], x[2], x[3], x[4], x[5], x[6], x[7])
         first, need_left, warmth = int(x[8]), x[9], x[10]
-        plan, limits = rates[row, first:], _limits(home, first, need_left, rates[row])
+        # A limit may be any size, so the start and the tolerance go by the kW that a home can use.
+        holding = home.loss * np.abs(cold[row]).max()
+        useful = abs(need_left) + 2 * (1 + abs(warmth) + holding) / home.gain
+        plan, limits = rates[row, first:], _limits(home, first, need_left, useful, rates[row])
         day = home, warmth, cold[row, first:], net_price[row, first:], peak_cost
-        is_solved = _improve(plan, limits, day)
+        is_solved = _improve(plan, limits, useful, day)
         cost[row] = _cost_and_gradient(plan, day, np.empty(plan.shape)) if is_solved else np.nan
 
 
 @kernel
-def _limits(home: Home, first: int, need_left: float, rates: Array) -> Array:
+def _limits(home: Home, first: int, need_left: float, useful: float, rates: Array) -> Array:
     """The most kW (hours left, 2). It also fills `rates` (24, 2) with a plan inside the limits."""
     limits = np.full((HOURS, 2), SLIVER)
     limits[:, HEAT] = max(home.heater, SLIVER)
-    rates[first:] = limits[first:] / 2
+    rates[first:] = np.minimum(limits[first:], useful) / 2
     plugged_in = slice(max(first, int(home.arrival)), max(first, int(home.departure)))
-    limits[plugged_in, CAR] = max(home.charger, SLIVER)
+    limits[plugged_in, CAR] = max(min(home.charger, useful), SLIVER)
     share = need_left / max(limits[plugged_in, CAR].sum(), SLIVER)
     rates[plugged_in, CAR] = min(max(share, SLIVER), 1 - SLIVER) * limits[plugged_in, CAR]
     return limits[first:]
@@ -102,7 +107,7 @@ def _cost_and_gradient(plan: Array, day: Day, gradient: Array) -> float:
 
 
 @kernel
-def _improve(plan: Array, limits: Array, day: Day) -> bool:
+def _improve(plan: Array, limits: Array, useful: float, day: Day) -> bool:
     """Move `plan` along the central path to the optimum. Returns whether it got there."""
     home, _, _, _, peak_cost = day
     gradient, curvature, step = np.empty(plan.shape), np.empty(plan.shape), np.empty(plan.shape)
@@ -110,7 +115,8 @@ def _improve(plan: Array, limits: Array, day: Day) -> bool:
     _cost_and_gradient(plan, day, gradient)
     # Each rate has two limits. Row 0 is the distance from the lower one, and row 1 the upper.
     slack = np.stack((plan.ravel(), (limits - plan).ravel()))
-    gap = first_gap = (np.abs(gradient) * limits).max() + peak_cost * limits.max() ** 2
+    reach = np.minimum(limits, useful)
+    gap = first_gap = (np.abs(gradient) * reach).max() + peak_cost * reach.max() ** 2
     multiplier, change = gap / slack, np.empty(slack.shape)
     slopes, curvatures, steps = gradient.ravel(), curvature.ravel(), step.ravel()
     centring = 0.1
@@ -136,12 +142,32 @@ def _improve(plan: Array, limits: Array, day: Day) -> bool:
                 gap += slack[side, at] * multiplier[side, at]
         gap /= slack.size
         plan[:] = slack[0].reshape(plan.shape)
-        if gap <= TOLERANCE * first_gap:
+        _cost_and_gradient(plan, day, gradient)
+        if (
+            gap <= TOLERANCE * first_gap
+            and _saving(plan, limits, useful, gradient) <= LARGEST_SAVING * first_gap
+        ):
             return True
         # A short step shows that the plan has strayed from the path, so the next aims nearer to it.
         centring = max(0.01, (1 - length) ** 2)
-        _cost_and_gradient(plan, day, gradient)
     return False
+
+
+@kernel
+def _saving(plan: Array, limits: Array, most: float, gradient: Array) -> float:
+    """The most that one change of up to `most` kW saves, to first order. It is 0 at the optimum.
+
+    A change heats more or less in one hour, or moves charging from one hour to another. This
+    check uses none of the method's multipliers, so it would show a plan that stopped too early.
+    """
+    saving = 0.0
+    for hour in range(len(plan)):
+        slope, heat = gradient[hour, HEAT], plan[hour, HEAT]
+        saving = max(saving, slope * min(heat, most), -slope * min(limits[hour, HEAT] - heat, most))
+        for other in range(len(plan)):
+            moved = min(plan[hour, CAR], limits[other, CAR] - plan[other, CAR])
+            saving = max(saving, moved * (gradient[hour, CAR] - gradient[other, CAR]))
+    return saving
 
 
 @kernel

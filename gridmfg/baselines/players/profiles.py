@@ -42,15 +42,13 @@ class Profile(NamedTuple):
 
     members: tuple[Mixture, ...]
     plays: Array
-    caveats: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, game: AnyGame, given: Any, players: int) -> Self:
         """From one policy for all, a list, or a dict by PettingZoo's names."""
         check_limit("agents", players)
         if not lists_players(given):
-            found = admitted(game, given)
-            return cls((found.population,), np.zeros(players, np.uint8), found.caveats)
+            return cls((admitted(game, given),), np.zeros(players, np.uint8))
         if isinstance(given, Mapping):
             given = _in_order(given, players)
         if len(given) != players:
@@ -60,16 +58,14 @@ class Profile(NamedTuple):
         seats: dict[int, int] = {}
         firsts = [seats.setdefault(id(policy), seat) for seat, policy in enumerate(given)]
         check_limit("different policies in a profile", len(seats))
-        members, caveats = [], list[str]()
+        members = []
         for seat in seats.values():
             try:
-                population, own = admitted(game, given[seat])
+                members.append(admitted(game, given[seat]))
             except InputError as error:
                 raise InputError(f"{player_name(seat)}: {error}") from None
-            members.append(population)
-            caveats += own
         plays = np.unique(firsts, return_inverse=True)[1]
-        return cls(tuple(members), plays, tuple(dict.fromkeys(caveats)))
+        return cls(tuple(members), plays)
 
     @property
     def seats(self) -> list[Array]:

@@ -105,7 +105,9 @@ class Search:
             reason = "the search found no deviation whose gain stands out from the noise"
         else:
             return ()
-        return (f"the exploitability may be far above its lower bound: {reason}",)
+        return (
+            f"the exploitability may be far above its lower bound, so is not normalised: {reason}",
+        )
 
     @property
     def _markets_in_a_sweep(self) -> float:

@@ -24,7 +24,7 @@ from gridmfg.baselines.disk_cache import remembered
 from gridmfg.baselines.prosumer.day_by_day import LEVELS
 from gridmfg.baselines.prosumer.fleet import BusMeans, Fleet
 from gridmfg.baselines.prosumer.scenarios import Scenarios
-from gridmfg.errors import InputError
+from gridmfg.errors import NotConverged
 from gridmfg.games.prosumer.game import Prosumer
 from gridmfg.games.prosumer.planning import Plan, best_plan
 from gridmfg.games.prosumer.policy import BatteryFeedback, BatteryPlan
@@ -33,6 +33,7 @@ from gridmfg.games.simulation import KnownCrowd
 from gridmfg.policies import AnyPolicy, Mixture, as_mixture, idle
 from gridmfg.policies.tables import interpolate
 from gridmfg.support.arrays import Array, read_only
+from gridmfg.support.progress import working
 
 MOST_BATTERIES = 16_384
 """Over all buses. Up to 32 buses have 512 quantiles each, and larger grids down to 64."""
@@ -141,10 +142,20 @@ class ProsumerBaseline(Baseline):
         return self._equilibrium.believed
 
     def caveat(self) -> str | None:
-        return Certificate(self._equilibrium.exploitability, self._idle_gap).caveat(
+        gap, believed, *_ = self._equilibrium
+        advice = (
             "It sits where prices or plans jump, as they do with linear generator costs, shed load "
-            "or lossless batteries: raise cost_rise, add losses, or lower the storage or the load"
+            "or lossless batteries: raise elasticity, add losses, or lower the storage or the load"
         )
+        if not self._is_positive(believed):
+            at_sites = np.where(self.game.storage > 0, believed, np.inf)
+            _, hour, bus = np.unravel_index(at_sites.argmin(), believed.shape)
+            advice = (
+                f"The price at bus {self.game.grid.bus_ids[bus]} in hour {hour} is not positive, "
+                "so batteries gain by wasting energy and the program is not convex: give that bus "
+                "no storage. population_env still runs"
+            )
+        return Certificate(gap, self._idle_gap).caveat(advice)
 
     @cached_property
     def _idle_gap(self) -> float:
@@ -161,20 +172,26 @@ class ProsumerBaseline(Baseline):
     def _solved(self) -> _Candidate:
         from gridmfg.baselines.prosumer.program import equilibrium_prices
 
-        if len(self.game.sites) > MANY_SITES:
-            # The program takes most of the time. Where polishing converges, a rough start will do.
-            rough = equilibrium_prices(self.game, self.scenarios, quantiles=1)
-            if rough[..., self.game.sites].min() > LEAST_PRICE:
-                polished = self._polished(rough)
-                if self._certified(polished, margin=1e3):
-                    return polished
-        found = []
-        for quantiles in PROGRAM_QUANTILES:
-            price = equilibrium_prices(self.game, self.scenarios, quantiles)
-            self._check_positive(price)
-            found.append(self._polished(price))
-            if self._certified(found[-1]) or 4 * quantiles * len(self.game.sites) > LARGEST_PROGRAM:
-                break
+        sites, found = len(self.game.sites), []
+        # The program takes most of the time. Where polishing converges, a rough start will do.
+        rounds = (1,) * (sites > MANY_SITES) + PROGRAM_QUANTILES
+        with working("solving the market") as show:
+            for quantiles in rounds:
+                show(f"a program of {quantiles * sites:,} batteries")
+                try:
+                    price = equilibrium_prices(self.game, self.scenarios, quantiles)
+                except (
+                    NotConverged
+                ):  # It gives only a start, and the certificate has the last word.
+                    price = self._price(self.fleet.flow(as_mixture(idle)))
+                show("refining its prices")
+                found.append(self._polished(price))
+                if self._certified(found[-1], margin=1e3 if quantiles == 1 else 1.0):
+                    break
+                if quantiles > 1 and (
+                    4 * quantiles * sites > LARGEST_PROGRAM or not self._is_positive(price)
+                ):
+                    break
         return min(found, key=lambda candidate: candidate.exploitability)
 
     def _certified(self, candidate: _Candidate, margin: float = 1.0) -> bool:
@@ -206,15 +223,8 @@ class ProsumerBaseline(Baseline):
         # A policy can beat the plan by its grid's error, which makes it no better a candidate.
         return _Candidate(max(0.0, self._loss(flow, price)), believed, flow, price)
 
-    def _check_positive(self, price: Array) -> None:
-        at_sites = np.where(self.game.storage > 0, price, np.inf)
-        if at_sites.min() <= LEAST_PRICE:
-            _, hour, bus = np.unravel_index(at_sites.argmin(), price.shape)
-            raise InputError(
-                f"the equilibrium cannot be computed: the price at bus "
-                f"{self.game.grid.bus_ids[bus]} in hour {hour} is not positive, so batteries gain "
-                "by wasting energy and the program is not convex. population_env still runs"
-            )
+    def _is_positive(self, price: Array) -> bool:
+        return bool(price[..., self.game.sites].min() > LEAST_PRICE)
 
     def _figures(self, plays: list[tuple[BusMeans, BusMeans]]) -> Figures:
         """From flows that set their own prices, and flows that took the equilibrium's."""
@@ -232,7 +242,8 @@ class ProsumerBaseline(Baseline):
         game = self.game
         return best_plan(
             game.losses,
-            price,
+            # A negative price makes planning slow, and does not count where there is no storage.
+            np.where(game.storage > 0, price, np.maximum(price, 0)),
             game.worth,
             self._no_last_cost,
             self.scenarios.knowledge,

@@ -13,6 +13,8 @@ import numpy as np
 
 from gridmfg.baselines.anderson import anderson
 from gridmfg.baselines.base import (
+    FROM_ITS_MARKET,
+    GAPS,
     Baseline,
     Estimate,
     Figures,
@@ -40,6 +42,7 @@ from gridmfg.policies import AnyPolicy, Mixture, Policy, as_mixture
 from gridmfg.policies.mixture import Players
 from gridmfg.support.arrays import Array, read_only
 from gridmfg.support.kernels import kernel
+from gridmfg.support.progress import working
 
 LEVELS = 4097
 TOLERANCE = 2e-4
@@ -47,13 +50,10 @@ TOLERANCE = 2e-4
 MOST_DAYS = 600
 POLISHING_STEPS, POLISHING_DAYS, DAMPING = 200, 3, 0.01
 CROWD = 8192
-UNSETTLED = (
-    "the policy's market does not settle into one repeated day, so the gaps are only those of its "
-    "mean over the last days that were run"
-)
+UNSETTLED = "the policy does not settle into one repeated day, so it has no daily gaps"
 BETTER_LATER = (
-    "the policy pays much more within the episode than on the later days that it settles into, and "
-    "the gaps are only those of the later days"
+    "the policy pays much more within the episode than on the later days that it settles into, so "
+    "the gaps of those days would flatter it"
 )
 
 
@@ -95,12 +95,16 @@ class StationaryBaseline(Baseline):
         self._uniform = np.concatenate([[0.5], np.ones(LEVELS - 2), [0.5]]) / (LEVELS - 1)
 
     def solve(self, concept: str) -> Solution:
+        self._check_has_no_common_noise()
+        with working("solving the market"):
+            return self._solution
+
+    def _check_has_no_common_noise(self) -> None:
         if self.game.has_common_noise:
             raise InputError(
                 "the continuing market's equilibrium is known only without common noise: "
                 "set shock_rate and weather to 0"
             )
-        return self._solution
 
     def usual_policy(self) -> Policy:
         """Under common noise, the equilibrium of the market without it."""
@@ -111,8 +115,10 @@ class StationaryBaseline(Baseline):
 
     def measure(self, population: Mixture, seed: int) -> Measurement:
         """The gaps of one periodic day, and the cost of the whole episode. `seed` is not used."""
-        game, truth = self.game, self.solve("nash")
-        together, alone = (run_until_periodic(game, population, x) for x in (None, truth.price))
+        game, is_solved = self.game, not self.why_unsolved
+        alone = together = run_until_periodic(game, population)
+        if is_solved:
+            alone = run_until_periodic(game, population, self._solution.price)
         days = [
             (Usage.of(own, population.weights), Usage.of(given, population.weights))
             for own, given in zip(together.window, alone.window, strict=True)
@@ -120,21 +126,20 @@ class StationaryBaseline(Baseline):
         (exploitability, regret, social_gap, daily), price = jackknifed(days, self._figures_of)
         days_left = max(game.days - len(together.bills), 0)
         total = sum(together.bills[: game.days]) + days_left * daily.value
-        caveats = [] if together.has_settled and alone.has_settled else [UNSETTLED]
-        if episode := together.bills[WINDOW : game.days]:
-            # The median, since a day on which batteries fill or empty has a bill of its own.
-            noise = 4 * daily.stderr * WINDOW**0.5 + TOLERANCE * abs(daily.value)
-            if not caveats and np.median(episode) > daily.value + exploitability.value + noise:
-                caveats.append(BETTER_LATER)
-        return Measurement(
-            exploitability,
-            regret,
-            social_gap,
-            Estimate(total, days_left * daily.stderr),
-            price,
-            float(np.sqrt(np.mean((price - truth.price) ** 2))),
-            tuple(caveats),
-        )
+        error = float(np.sqrt(np.mean((price - self._solution.price) ** 2))) if is_solved else None
+        cost = Estimate(total, days_left * daily.stderr)
+        found = Measurement(exploitability, regret, social_gap, cost, price, error)
+
+        if not (together.has_settled and alone.has_settled):
+            unsettled = FROM_ITS_MARKET * (not together.has_settled) + ("regret",) * (
+                not alone.has_settled
+            )
+            return found.without(unsettled, UNSETTLED)
+        # The median, since a day on which batteries fill or empty has a bill of its own.
+        episode = np.median(together.bills[WINDOW : game.days] or -np.inf)
+        noise = 4 * daily.stderr * WINDOW**0.5 + TOLERANCE * abs(daily.value)
+        is_better_later = episode > daily.value + exploitability.value + noise
+        return found.without((*GAPS, "price_error"), BETTER_LATER if is_better_later else None)
 
     def gaps_by_step(self, population: Mixture, seed: int) -> tuple[Array, Array]:
         """By the hour of one periodic day."""
@@ -146,7 +151,7 @@ class StationaryBaseline(Baseline):
         return exploitability, hourly_losses(game, alone, self._equilibrium_plan)
 
     def best_response(self, population: AnyPolicy, concept: str = "nash") -> PriceBelief:
-        self.solve("nash")
+        self._check_has_no_common_noise()
         run = run_until_periodic(self.game, as_mixture(population))
         if not run.has_settled:
             raise InputError(
@@ -164,19 +169,25 @@ class StationaryBaseline(Baseline):
     def _figures_of(self, days: list[tuple[Usage, Usage]]) -> Figures:
         """From batteries that set their own prices, and batteries that took the equilibrium's."""
         game, (together, alone) = self.game, map(Usage.pooled, zip(*days, strict=True))
-        dispatch, plan = self._dispatch(together.drawn), self._equilibrium_plan
-        (usual_draw, _, _), usual = self._stationary_day
+        dispatch = self._dispatch(together.drawn)
+        bills = np.sum(dispatch.lmp * (game.own_load + together.drawn), axis=0)
+        found = Figures(
+            exploitability=daily_loss(game, together, periodic_plan(game, dispatch.lmp)),
+            regret=0.0,
+            social_gap=0.0,
+            cost=float(np.average(bills, weights=game.storage)),
+            price=dispatch.lmp,
+        )
+        if self.why_unsolved:
+            return found
+        plan, ((usual_draw, _, _), usual) = self._equilibrium_plan, self._stationary_day
         # The planner loses what the agents would at the equilibrium's prices, and what generation
         # costs beyond those prices.
         more_demand = game.storage * (together.drawn - usual_draw)
         beyond = np.sum(dispatch.cost - usual.cost) - np.sum(plan.price * more_demand)
-        bills = np.sum(dispatch.lmp * (game.own_load + together.drawn), axis=0)
-        return Figures(
-            exploitability=daily_loss(game, together, periodic_plan(game, dispatch.lmp)),
+        return found._replace(
             regret=daily_loss(game, alone, plan),
             social_gap=daily_loss(game, together, plan) + max(0, beyond / game.storage.sum()),
-            cost=float(np.average(bills, weights=game.storage)),
-            price=dispatch.lmp,
         )
 
     @cached_property

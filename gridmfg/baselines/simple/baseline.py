@@ -14,13 +14,19 @@ from gridmfg.baselines.base import Certificate, Measurement, PriceBelief, Soluti
 from gridmfg.baselines.quadrature import Nodes
 from gridmfg.baselines.simple.equilibrium import Search
 from gridmfg.baselines.simple.planning import SCANNED, best_actions, disadvantages, missed_gain
-from gridmfg.baselines.storage.base import CROWD_AGENTS, StorageBaseline
+from gridmfg.baselines.storage.base import (
+    CROWD_AGENTS,
+    GRID_ERROR,
+    StorageBaseline,
+    doubt_about_grid,
+)
 from gridmfg.baselines.storage.fleet import Flow, Sampling, fleet_flow
 from gridmfg.errors import InputError
 from gridmfg.games.simple import SimpleGame, check_treats_entries_alone, result_of
 from gridmfg.policies import AnyPolicy, Mixture, Policy, as_mixture, idle
 from gridmfg.policies.labelled import LabelledCurves
 from gridmfg.support.arrays import Array, read_only
+from gridmfg.support.progress import working
 
 LEVELS = 257, 1025, 4097
 """Tried in turn, until one is fine enough."""
@@ -28,8 +34,6 @@ RESPONSE_NODES = 2048
 """A response needs only the crowd's prices, and fictitious play asks for hundreds."""
 SAME_PRICES = 1e-3
 """The most that a finer grid may change a price by, as a share of the prices' size."""
-GAP_ERROR = 0.01
-"""The most that a finer grid may change a policy's gap by, as a share of it."""
 PILED_UP = 0.01
 """The share of agents at an edge of the domain, above which that edge shapes the equilibrium."""
 
@@ -66,16 +70,14 @@ class SimpleBaseline(StorageBaseline):
         return Solution(concept, policy, flow.cost, flow.cost, *arrays, largest_action=0.0)
 
     def measure(self, population: Mixture, seed: int) -> Measurement:
-        found = super().measure(population, seed)
+        found, least = super().measure(population, seed), self._certificate.allowed
+        assert found.exploitability is not None
         error = abs(self._least_cost(found.price) - self._least_cost(found.price, finer=True))
-        allowed, doubts = max(GAP_ERROR * found.exploitability.value, self._certificate.allowed), []
-        if error > allowed:
-            doubts.append(
-                f"a finer grid changes the exploitability by {error:.2g}: narrow the domain"
-            )
-        if not self.caveat() and (missed := self._missed_actions(found.price, allowed)):
-            doubts.append(f"the exploitability is too small: {missed}")
-        return found._replace(social_gap=None, caveats=tuple(doubts))
+        gap, price = found.exploitability.value, found.price
+        coarse = doubt_about_grid(error, gap, least)
+        missed = self._missed_actions(price, max(GRID_ERROR * gap, least))
+        found = found.without(["exploitability"], coarse and f"{coarse}: narrow the domain")
+        return found.without(["exploitability"], missed)._replace(social_gap=None)
 
     def best_response(self, population: AnyPolicy, concept: str = "nash") -> PriceBelief:
         sampling = Sampling(CROWD_AGENTS, np.random.default_rng(0), RESPONSE_NODES)
@@ -83,9 +85,9 @@ class SimpleBaseline(StorageBaseline):
         return PriceBelief(flow.price, self.respond)
 
     def usual_policy(self) -> Policy | None:
-        """An environment still steps where `solve` refuses."""
+        """An equilibrium that piles up is still that of the game, so an environment may play it."""
         found = self._equilibrium[0]
-        if complaint := self._piling_up(found.flow):
+        if not self.caveat() and (complaint := self._piling_up(found.flow)):
             warnings.warn(complaint, stacklevel=1)
             return found.policy
         return None
@@ -110,6 +112,10 @@ class SimpleBaseline(StorageBaseline):
     @cached_property
     def _equilibrium(self) -> tuple[_Candidate, str | None]:
         """The best that was found, and why it is not certified, if it is not."""
+        with working("solving the game"):
+            return self._searched()
+
+    def _searched(self) -> tuple[_Candidate, str | None]:
         search, found = Search(self.game), list[_Candidate]()
         for levels in LEVELS:
             search.improve(levels)

@@ -32,12 +32,21 @@ from gridmfg.support.arrays import Array
 SAMPLE_SIZES = 2048, 8192
 """Agents with memory in each play: the second if the first is not precise enough."""
 CROWD_AGENTS = 16_384
+GRID_ERROR = 0.01
+"""The most that a finer grid may change a policy's gap by, as a share of it."""
 
 
 class _Play(NamedTuple):
     flow: Flow
     regret: float
     social_gap: float
+
+
+def doubt_about_grid(error: float, gap: float, negligible: float = 0.0) -> str | None:
+    """`error` is by how much a finer grid changes the best response's cost."""
+    if error <= max(GRID_ERROR * gap, negligible):
+        return None
+    return f"a finer grid changes the exploitability by {error:.2g}"
 
 
 def known_prices(price: Array, mean_action: Array) -> KnownCrowd:
@@ -91,7 +100,7 @@ class StorageBaseline(Baseline):
             # Half the target, since sixteen plays give only a rough standard error.
             if all(gap.stderr <= TARGET_ERROR / 2 * gap.value for gap in (exploitability, regret)):
                 break
-        error = float(np.sqrt(np.mean((price - self.price) ** 2)))
+        error = None if self.why_unsolved else float(np.sqrt(np.mean((price - self.price) ** 2)))
         return Measurement(exploitability, regret, social_gap, cost, price, error)
 
     def gaps_by_step(self, population: Mixture, seed: int) -> tuple[Array, Array]:
@@ -119,6 +128,8 @@ class StorageBaseline(Baseline):
 
     def _play(self, population: Mixture, sampling: Sampling) -> _Play:
         flow = partial(fleet_flow, self.game, self.first_nodes, population, sampling)
+        if self.why_unsolved:
+            return _Play(flow(), regret=0.0, social_gap=0.0)
         together, alone = flow(), flow(self.price, self._usual_action)
         return _Play(together, self.loss(alone, self.price), self.social_gap(together))
 

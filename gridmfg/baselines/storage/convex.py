@@ -9,18 +9,19 @@ from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
-from gridmfg.baselines.base import Certificate
+from gridmfg.baselines.base import FROM_THE_BEST_RESPONSE, Certificate, Measurement
 from gridmfg.baselines.overflow import check_finite
 from gridmfg.baselines.quadrature import KERNEL_REACH, Nodes
+from gridmfg.baselines.storage.base import doubt_about_grid
 from gridmfg.baselines.storage.numerical import NumericalBaseline
 from gridmfg.baselines.storage.scheme import BestStep, GridSettings, GridSolution, Scheme
 from gridmfg.errors import NotConverged
 from gridmfg.games.convex_price_formation import ConvexPriceFormation
-from gridmfg.policies import Policy, as_mixture, idle
+from gridmfg.policies import Mixture, Policy, as_mixture, idle
 from gridmfg.policies.labelled import LabelledCurves
 from gridmfg.support.arrays import Array, read_only
 
-LEVELS = 2049
+LEVELS, FINER_LEVELS = 2049, 8193
 MARGINS = 0.6 * 2.0 ** np.arange(12)
 """By which the grid may go past the fleet's usual charges. The first that is enough is taken."""
 ESCAPED = 1e-9
@@ -70,13 +71,23 @@ class ConvexBaseline(NumericalBaseline):
     def least_cost(self, first: Nodes, price: Array) -> float:
         return self._least_at(price.tobytes())
 
+    def measure(self, population: Mixture, seed: int) -> Measurement:
+        found = super().measure(population, seed)
+        if not self.why_unsolved or found.exploitability is None:
+            return found
+        # The grid may be what failed, and the best response is on it too.
+        error = abs(self._cost_at(found.price) - self._cost_at(found.price, FINER_LEVELS))
+        return found.without(
+            FROM_THE_BEST_RESPONSE, doubt_about_grid(error, found.exploitability.value)
+        )
+
     def caveat(self) -> str | None:
         return self._certificate.caveat("Raise depletion_scale or wear_cost")
 
     @cached_property
     def _certificate(self) -> Certificate:
         flow, idling = self._equilibrium[1], self.flow(as_mixture(idle))
-        finer = self._cost_at(flow.price, 4 * LEVELS - 3)
+        finer = self._cost_at(flow.price, FINER_LEVELS)
         return Certificate(abs(flow.cost - finer), self.loss(idling, idling.price))
 
     def _cost_at(self, price: Array, levels: int = LEVELS) -> float:

@@ -129,7 +129,7 @@ class HomesOnAGrid(OnAGrid, GameFromStep[Homes, Market, Cleared]):
         """Those of `known_markets` that an episode may draw."""
 
     @cached_property
-    def action_scale(self) -> tuple[float, float]:  # type: ignore[override]
+    def action_scale(self) -> tuple[float, float]:
         car, heat = self._useful_shifts
         return min(car, self.max_action), min(heat, self.max_action)
 

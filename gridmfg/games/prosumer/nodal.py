@@ -48,7 +48,7 @@ class NodalMarket(OnAGrid, GameFromStep[Batteries, Day, Nodal]):
     Args:
         grid: A `Grid`, a MATPOWER file, "ieee14" or "ieee14-congested".
         storage: MWh, a number or one for each bus. By default 200 on a built-in grid, and
-            otherwise half an hour of each bus's load.
+            otherwise half an hour of the load at each bus whose price stays positive.
         efficiency, charge_loss, discharge_loss: To gain `a` a battery draws
             `a / (efficiency - charge_loss * a)`; to lose it, it gives
             `a * (efficiency - discharge_loss * a)`.
@@ -102,9 +102,11 @@ class NodalMarket(OnAGrid, GameFromStep[Batteries, Day, Nodal]):
         load = np.maximum(self.loads.mean(axis=(0, 1)), 0)
         if is_built_in_grid(self.grid) and is_within(load.sum() / self.grid.load.sum(), (0.4, 2)):
             return np.array(STORAGE)
-        if not load.any():
-            raise ValueError("no bus has a load to size its storage by: give load or storage")
-        return np.asarray(STORAGE_HOURS * load)
+        # Where a price is not positive, batteries gain by waste, and may have no equilibrium.
+        storage = STORAGE_HOURS * load * (self._idle_prices.min(axis=(0, 1)) > 0)
+        if not storage.any():
+            raise ValueError("no bus has both a load and a positive price: give storage")
+        return np.asarray(storage)
 
     def _later_parameters(self) -> dict[str, Any]:
         return super()._later_parameters() | {"initial_charge": (0, 1)}
@@ -196,11 +198,15 @@ class NodalMarket(OnAGrid, GameFromStep[Batteries, Day, Nodal]):
     @cached_property
     def terminal_values(self) -> Array:
         """(days, buses)"""
-        days, _, buses = shape = self.loads.shape
         if self.terminal_value is not None:
-            return read_only(np.broadcast_to(self.terminal_value, (days, buses)))
-        lmp = self.network.dispatch(self.loads.reshape(-1, buses), self.price_cap).lmp
-        return read_only(lmp.reshape(shape).mean(axis=1))
+            return read_only(np.broadcast_to(self.terminal_value, self.loads[:, 0].shape))
+        return read_only(self._idle_prices.mean(axis=1))
+
+    @cached_property
+    def _idle_prices(self) -> Array:
+        """(days, 24, buses), without storage or shocks."""
+        found = self.network.dispatch(self.loads.reshape(-1, self.grid.buses), self.price_cap)
+        return found.lmp.reshape(self.loads.shape)
 
     @cached_property
     def worths(self) -> Array:
