@@ -21,11 +21,10 @@ from gridmfg.baselines.admission import remarks_on_discounting
 from gridmfg.baselines.scoring import SCORER_VERSION, Score, score
 from gridmfg.baselines.solving import baseline_of, solve, warn_of
 from gridmfg.errors import Damaged, InputError, other_version
-from gridmfg.games import registry
 from gridmfg.games.base import AnyGame
-from gridmfg.games.parameterised import plain
-from gridmfg.games.registry import BUILT_IN, stored_task_id
+from gridmfg.games.registry import stored_task_id
 from gridmfg.leaderboard.jobs import CurvePoint, Job, Training
+from gridmfg.leaderboard.migration import parameters_as_run
 from gridmfg.policies import AnyPolicy, as_mixture
 from gridmfg.policies.saving import can_be_saved, policy_bytes, policy_from
 from gridmfg.support.arrays import Array
@@ -33,11 +32,6 @@ from gridmfg.support.files import csv_text, naming, one_line, read_bytes, write_
 from gridmfg.support.validation import Count, Natural, NonNegative, Number, described
 
 FORMAT_VERSION = 2
-FIXED_IN_FORMAT_1 = (
-    *("max_action", "price_cap", "elasticity", "storage"),
-    *("energy_value", "load", "homes", "mean_load"),
-)
-"""These defaults did not follow a game's other parameters then, but were always the task's."""
 RESULT, CURVE, POLICIES = "result.json", "curve.csv", ("policy.npz", "policy.onnx")
 TRACEBACK = "traceback.txt"
 PACKAGES = "gridmfg", "numpy", "numba", "cvxpy", "gymnasium", "torch", "stable-baselines3"
@@ -255,8 +249,13 @@ class Run(NamedTuple):
         return cls(Result.of(job, error=cause + _place_in_own_code(error)), [], traceback=trace)
 
     def write(self, folder: Path) -> None:
-        for stale in (RESULT, CURVE, TRACEBACK, *POLICIES):
+        for stale in (RESULT, CURVE, TRACEBACK):
             (folder / stale).unlink(missing_ok=True)
+        for path in filter(Path.exists, (folder / name for name in POLICIES)):
+            if self.policy is None:  # It may be sound, and this run has none to put in its place.
+                path.replace(path.with_stem("earlier"))
+            else:
+                path.unlink()
         if self.policy is not None:
             write_atomically(folder / self.policy[0], self.policy[1])
         if self.traceback is not None:
@@ -324,20 +323,12 @@ def read_run(folder: Path) -> Run:
             raise Damaged(f"is damaged ({error!r:.100})") from None
         if stored not in (1, FORMAT_VERSION):
             raise InputError(other_version(stored, FORMAT_VERSION))
-        with described():
+        with described(Damaged):
             result = Result.model_validate(fields)
-    return Run(_migrated(result), _read_curve(own_file(folder, CURVE)))
-
-
-def _migrated(result: Result) -> Result:
-    """In today's format, with the parameters of the game that it was run on."""
-    if result.format_version == 1 and result.parameters and result.task in BUILT_IN:
-        usual = registry.game(result.task, variant=result.variant)
-        names = (name for name in FIXED_IN_FORMAT_1 if name in usual.parameter_names())
-        result.parameters |= {
-            x: plain(getattr(usual, x)) for x in names if x not in result.parameters
-        }
-    return result.model_copy(update={"format_version": FORMAT_VERSION})
+        if stored == 1:
+            result.parameters = parameters_as_run(result.task, result.variant, result.parameters)
+            result.format_version = 2
+    return Run(result, _read_curve(own_file(folder, CURVE)))
 
 
 def _read_curve(path: Path) -> list[CurvePoint]:

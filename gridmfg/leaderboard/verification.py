@@ -18,7 +18,7 @@ from gridmfg.baselines.probing import actions_along, sample_observations
 from gridmfg.baselines.scoring import SCORER_VERSION, score
 from gridmfg.errors import Damaged, InputError
 from gridmfg.games.base import AnyGame
-from gridmfg.games.demand import FILE_KEYS, READING_KEYS
+from gridmfg.games.demand import names_a_file
 from gridmfg.games.registry import BUILT_IN
 from gridmfg.leaderboard.jobs import Job
 from gridmfg.leaderboard.results import (
@@ -153,9 +153,8 @@ def _check_can_be_verified(result: Result) -> None:
         )
     if "variant" in result.parameters:
         raise InputError("its parameters name a variant, which has a field of its own")
-    for name, value in result.parameters.items():
-        if name in READING_KEYS or (name in FILE_KEYS and isinstance(value, str)):
-            raise InputError(f"its parameter {name} names a file, but a result holds the values")
+    for name, _ in filter(names_a_file, result.parameters.items()):
+        raise InputError(f"its parameter {name} names a file, but a result holds the values")
 
 
 def _is_the_best_response(result: Result) -> bool:

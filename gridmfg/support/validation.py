@@ -82,12 +82,12 @@ def validated(
 
 
 @contextmanager
-def described() -> Iterator[None]:
+def described(kind: type[InputError] = InputError) -> Iterator[None]:
     """Pydantic's complaints as one line."""
     try:
         yield
     except ValidationError as error:
-        raise InputError("; ".join(_describe(each) for each in error.errors())) from None
+        raise kind("; ".join(_describe(each) for each in error.errors())) from None
 
 
 def _describe(error: Mapping[str, Any]) -> str:

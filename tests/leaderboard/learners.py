@@ -96,3 +96,15 @@ def _simulate(game):
     env.reset()
     for _ in range(game.steps):
         env.step(np.zeros((200, 1)))
+
+
+def in_half_precision(game, steps, seed):
+    import torch
+
+    module = torch.nn.Linear(5, 1)
+    module.weight.data[:], module.bias.data[:] = torch.tensor([0, -0.31, 0.27, -9.3, 0]), 1.87
+    return module.bfloat16()
+
+
+def diverges(game, steps, seed):
+    return lambda seen: np.nan * seen[:, :1]

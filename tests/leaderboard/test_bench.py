@@ -10,9 +10,9 @@ import pytest
 from distributed import LocalCluster
 
 import gridmfg
-from gridmfg.leaderboard.bench import run_job
+from gridmfg.leaderboard.bench import is_finished, run_job
 from gridmfg.leaderboard.config import read_experiment
-from gridmfg.leaderboard.results import read_run
+from gridmfg.leaderboard.results import Run, read_run
 
 ROOT = Path(__file__).parents[2]
 MINE = "tests.leaderboard.learners"
@@ -167,7 +167,7 @@ def test_runs_of_changed_code_are_not_passed_off_as_finished(command):
     assert "before your code changed" in command("bench", file, "--out", "runs").out
 
 
-@pytest.mark.parametrize("change", [{"format_version": 2}, {"settings": {"recency": 9}}])
+@pytest.mark.parametrize("change", [{"format_version": 3}, {"settings": {"recency": 9}}])
 def test_a_run_from_another_release_is_named_and_kept(command, change):
     file = config(["fp"], "[settings.fp]\niterations = 2", seeds=[0])
     (job,) = read_experiment(Path(file)).jobs()
@@ -176,3 +176,42 @@ def test_a_run_from_another_release_is_named_and_kept(command, change):
     path.write_text(text := json.dumps(json.loads(path.read_text()) | change))
     done = command("bench", file, "--out", "runs")
     assert (done.code, "Not run" in done.out, path.read_text()) == (1, True, text)
+
+
+def stored_run(learner):
+    (job,) = read_experiment(Path(config([f"{MINE}:{learner}"], seeds=[0]))).jobs()
+    run_job(job).write(folder := Path("runs", job.folder))
+    return job, folder
+
+
+def test_a_run_is_scored_as_its_file_plays(command):
+    stored_run("in_half_precision")
+    assert "1 verified, 0 flagged" in command("verify", "runs").out
+
+
+def test_a_run_is_made_again_only_if_a_file_is_absent_or_damaged(command, monkeypatch):
+    job, folder = stored_run("in_half_precision")
+    sound = (policy := folder / "policy.onnx").read_bytes()
+    with monkeypatch.context() as without_the_extra:
+        without_the_extra.setitem(sys.modules, "onnxruntime", None)
+        assert is_finished(job, Path("runs"))
+    policy.write_bytes(sound.replace(b"format_version\x12\x013", b"format_version\x12\x019"))
+    with pytest.raises(gridmfg.InputError, match="format version 9"):
+        is_finished(job, Path("runs"))
+    for damaged in (sound[:100], b""):
+        policy.write_bytes(damaged)
+        assert not is_finished(job, Path("runs"))
+    policy.unlink()
+    assert not is_finished(job, Path("runs"))
+
+
+def test_a_run_without_a_policy_keeps_the_one_before_it(command):
+    job, folder = stored_run("in_half_precision")
+    sound = (folder / "policy.onnx").read_bytes()
+    Run.failed(job, MemoryError()).write(folder)
+    assert (folder / "earlier.onnx").read_bytes() == sound
+
+
+def test_train_refuses_a_policy_that_is_nan():
+    with pytest.raises(gridmfg.InputError, match="diverges: the policy's output is NaN"):
+        gridmfg.train(f"{MINE}:diverges", "EVCharging-v0")
