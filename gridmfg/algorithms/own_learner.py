@@ -18,11 +18,13 @@ from gridmfg.algorithms.registry import (
     check_kind,
     most_informed,
 )
+from gridmfg.baselines.probing import actions_along, sample_observations
 from gridmfg.errors import InputError, unknown, whole_number
 from gridmfg.games.base import AnyGame
-from gridmfg.policies import AnyPolicy
+from gridmfg.policies import AnyPolicy, as_mixture
 from gridmfg.policies.mixture import as_policy
 from gridmfg.support import metering
+from gridmfg.support.files import naming
 from gridmfg.support.importing import imported
 
 FROM_THE_RUN = "steps", "seed", "track", "report"
@@ -149,6 +151,11 @@ class OwnLearner:
             arena.report(reports, max(expected, reports) + 1, as_policy(policy))
 
         outcome = self.run(arena.game, arena.budget, arena.seed, arena.track, watch)
+        # Its weights are out of sight, so only its actions can show that it diverged.
+        episode = sample_observations(arena.game)
+        with naming(self.name):
+            for member in as_mixture(outcome.policy).policies:
+                actions_along(member, arena.game, episode)
         arena.steps = outcome.steps or 0
         if arena.steps > arena.budget:
             used = f"{arena.steps:,} agent-steps, over its budget of {arena.budget:,}"

@@ -17,12 +17,10 @@ from gridmfg.algorithms.registry import (
     configured,
 )
 from gridmfg.algorithms.tracks import check_track, concept_of
-from gridmfg.baselines.admission import admitted
-from gridmfg.baselines.probing import actions_along, sample_observations
 from gridmfg.errors import InputError, missing_extra, whole_number
 from gridmfg.games.base import AnyGame
 from gridmfg.games.registry import as_game
-from gridmfg.policies import AnyPolicy, Policy
+from gridmfg.policies import Policy
 from gridmfg.support import metering
 from gridmfg.support.progress import bar, progress_bars
 
@@ -57,7 +55,7 @@ def train(
         settings: Of the learner, over those tuned for the task; the manual lists them.
 
     Raises:
-        InputError: If the training diverged, or its policy cannot be played.
+        InputError: If the training diverged, or its policy gives no valid actions.
         KeyboardInterrupt: After Ctrl-C. Its attribute `policy` is the latest, or None.
 
     Examples:
@@ -85,15 +83,7 @@ def train(
             interrupt.add_note("The latest policy is this exception's attribute `policy`.")
             raise
     assert arena.latest is not None
-    _check_acts(arena.game, arena.latest.policy)
     return arena.latest.policy
-
-
-def _check_acts(game: AnyGame, policy: AnyPolicy) -> None:
-    """Weights may all be finite, or out of sight, while the actions are NaN."""
-    episode = sample_observations(game)
-    for member in admitted(game, policy).policies:
-        actions_along(member, game, episode)
 
 
 def prepared(

@@ -150,15 +150,16 @@ def test_a_seed_fixes_training_and_global_state_is_put_back(learner):
 
 
 @pytest.mark.parametrize("learner", ["fitted-q", "mfac", "mfq", "omd", "ppo", "fp-ppo"])
-def test_ctrl_c_returns_the_latest_checkpoint_as_it_was(learner):
+def test_ctrl_c_is_raised_again_with_the_latest_checkpoint_as_it_was(learner):
     def interrupt(checkpoint):
         kept.append((checkpoint.policy, checkpoint.policy(seen)))
         if checkpoint.iteration == 3:
             raise KeyboardInterrupt
 
     kept, seen = [], first_observations(TASK)
-    with pytest.warns(UserWarning, match="iteration 3 of"):
-        assert gridmfg.train(learner, TASK, callback=interrupt, agents=16) is kept[-1][0]
+    with pytest.raises(KeyboardInterrupt) as interrupted:
+        gridmfg.train(learner, TASK, callback=interrupt, agents=16)
+    assert (interrupted.value.policy, len(kept)) == (kept[-1][0], 3)
     assert all(np.array_equal(policy(seen), then) for policy, then in kept)
 
 
