@@ -33,6 +33,7 @@ def naming_overflow(game: AnyGame) -> Iterator[None]:
 def _suspects(game: AnyGame) -> str:
     """The parameters that are furthest from the task's own, by ratio."""
     task, values = registry.nearest_task(game), game.parameters()
+    values.pop("max_action", None)  # It grows with the parameter that is at fault.
     usual = {} if task is None else registry.game(task).parameters()
     distances = {
         name: abs(math.log(_size(value) / _size(usual[name])))

@@ -48,6 +48,12 @@ def game_with_demand(rules: type[AnyGame], parameters: Mapping[str, Any]) -> Any
     return rules.from_parameters(own | derived)
 
 
+def names_a_file(parameter: tuple[str, Any]) -> bool:
+    """From a name and its value. What others stored must not make us read a file."""
+    name, value = parameter
+    return name in READING_KEYS or (name in FILE_KEYS and _is_path(value))
+
+
 def _is_path(value: object) -> bool:
     return isinstance(value, str | PathLike)
 

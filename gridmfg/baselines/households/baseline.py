@@ -107,7 +107,8 @@ class HouseholdBaseline(Baseline):
         gap, _, day = self._equilibrium
         below, above = (self._dispatch(day.draw * (1 + side * NEAR)).lmp for side in (-1, 1))
         cure = "raise elasticity, change the load or the number of homes, or add generators"
-        if len(steps := np.flatnonzero(above - below > JUMP)):
+        # Elastic demand turns each jump into a steep slope, which this would take for one.
+        if not self.game.elasticity and len(steps := np.flatnonzero(above - below > JUMP)):
             return (
                 f"the equilibrium is not certified: it sits on a jump in the price, at steps "
                 f"{listed(steps.tolist())}, so rounding decides what the homes pay there: {cure}"

@@ -145,7 +145,7 @@ class ProsumerBaseline(Baseline):
         gap, believed, *_ = self._equilibrium
         advice = (
             "It sits where prices or plans jump, as they do with linear generator costs, shed load "
-            "or lossless batteries: raise elasticity, add losses, or lower the storage or the load"
+            "or lossless batteries: raise elasticity or cost_rise, add losses, or lower the storage"
         )
         if not self._is_positive(believed):
             at_sites = np.where(self.game.storage > 0, believed, np.inf)
