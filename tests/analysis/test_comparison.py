@@ -213,14 +213,14 @@ class Halved(SimpleBaseline):
         return np.array(super().gaps_by_step(population, seed)) / 2
 
 
-@pytest.mark.parametrize(("kind", "words"), [(Unsplit, "cannot split"), (Halved, "only roughly")])
+@pytest.mark.parametrize(("kind", "words"), [(Unsplit, "cannot split"), (Halved, "are not known")])
 @pytest.mark.slow
 def test_a_baseline_that_does_not_split_its_gaps_rightly_says_so(kind, words, monkeypatch):
     game, right = type("Own<$", (Heaters,), {})(), gridmfg.compare(Heaters(), constant(0))
     monkeypatch.setattr(SimpleGame, "default_baseline", f"{__name__}:{kind.__name__}")
     with pytest.warns(UserWarning, match=words):
         found = gridmfg.compare(game, constant(0))
-    assert np.isnan(found.regret_by_step).all() == (kind is Unsplit)
+    assert np.isnan(found.regret_by_step).all()
     np.testing.assert_allclose(found.wasserstein["state"], right.wasserstein["state"], atol=0.005)
     assert words in found._repr_html_()
     found.plot(r"$\bad{$").savefig(io.BytesIO())
@@ -253,8 +253,9 @@ def test_the_command_writes_a_panel_for_each_state_and_action(command):
 
 
 def test_a_policy_too_rare_for_the_sample_is_a_caveat():
+    rare = gridmfg.Mixture([constant(0), constant(1)], [99, 1])
     with pytest.warns(UserWarning, match="may be missing from the sample of 80 agents"):
-        gridmfg.compare(Heaters(), gridmfg.Mixture([constant(0), constant(1)], [99, 1]), agents=10)
+        assert np.isnan(gridmfg.compare(Heaters(), rare, agents=10).wasserstein["state"]).all()
 
 
 @pytest.mark.slow

@@ -27,9 +27,8 @@ class OneBus:
     def __enter__(self):
         torch.set_default_dtype(torch.float64)
         grid = gridmfg.Grid(**gridmfg.Grid.ieee14().as_one_bus().as_dict() | GENERATOR)
-        game = gridmfg.game(
-            "Prosumer-v0", grid=grid, storage=2800, charge_loss=0.4, discharge_loss=0.4
-        )
+        losses = {"charge_loss": 0.4, "discharge_loss": 0.4}
+        game = gridmfg.game("Prosumer-v0", grid=grid, storage=2800, elasticity=0, **losses)
         self.baseline = ProsumerBaseline(game, levels=LEVELS)
 
         level = torch.arange(LEVELS)[:, None]

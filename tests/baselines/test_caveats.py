@@ -10,7 +10,6 @@ import gridmfg
 from gridmfg.leaderboard.results import read_run
 from gridmfg.leaderboard.standings import standings
 
-pytestmark = pytest.mark.filterwarnings("always:the exact actions reach")
 TRIAL = "--learner", "fp", "--setting", "iterations=2", "--out", "out"
 
 
@@ -20,14 +19,32 @@ def edit(path, change):
     path.write_text(json.dumps(result))
 
 
+CHAOTIC = """
+import torch
+
+class Wave(torch.nn.Module):
+    def forward(self, seen):
+        return torch.sin(400 * seen[:, 4:] + 1)
+
+def train(game, steps, seed):
+    return Wave()
+"""
+
+
+@pytest.mark.filterwarnings("always:the policy reacts so sharply")
 def test_a_caveat_is_said_once_stored_and_checked(command):
-    done = command("run", "EVCharging-v0", "--set", "max_action=1", *TRIAL)
-    assert done.err.count("max_action=1") == 1
+    Path("chaotic.py").write_text(CHAOTIC)
+    done = command("run", "EVCharging-v0", "--learner", "chaotic:train", "--out", "out")
+    assert (done.code, done.err.count("rounding decides"), "nan" in done.out) == (0, 1, False)
     (path,) = Path("out").rglob("result.json")
-    assert "max_action=1" in read_run(path.parent).result.caveats[0]
+    stored = read_run(path.parent).result.score
+    assert "rounding decides" in stored.caveats[0]
+    assert (stored.exploitability.value, stored.cost, stored.price) == (None, None, [])
     assert command("verify", "out").code == 0
     edit(path, lambda result: result["score"].update(caveats=[]))
     assert "leaves out a caveat" in command("verify", "out").out
+    edit(path, lambda result: result["score"].update(cost=1.0))
+    assert "cost is claimed as 1" in command("verify", "out").out
 
 
 def test_a_run_with_a_caveat_is_not_ranked(command):

@@ -73,7 +73,7 @@ def test_a_market_that_swings_from_day_to_day_gets_a_caveat():
         return (seen[:, :1] == 0) * np.where(seen[:, 1:2] > 0.2, -1.0, 1.0)
 
     with pytest.warns(UserWarning, match="does not settle"):
-        assert gridmfg.score(TASK, flipping).caveats
+        assert np.isnan(gridmfg.score(TASK, flipping).exploitability.value)
 
 
 def test_a_policy_that_changes_on_a_late_day_is_scored_after_the_change():

@@ -1,4 +1,4 @@
-"""Figures that are not what they seem come with a caveat, and others with none."""
+"""A figure that cannot be trusted is NaN, with a caveat. The others of its score stand."""
 
 from unittest.mock import patch
 
@@ -17,6 +17,12 @@ SETTINGS = {"slope": 2.0}
 
 def constant(action):
     return lambda seen: np.full((len(seen), 1), action)
+
+
+def unknown_figures(score):
+    gaps = {x: getattr(score, x).value for x in ("exploitability", "regret", "social_gap")}
+    figures = gaps | {"cost": score.cost, "price_error": score.price_error}
+    return {name for name, value in figures.items() if np.isnan(value)}
 
 
 def chaotic_bids(seen):
@@ -40,7 +46,10 @@ def test_sharp_feedback_on_the_last_price_is_a_caveat_and_mild_feedback_is_not(
     game = task if isinstance(task, Heaters) else gridmfg.game(task)
     at = game.observation_names.index("last_price")
     with pytest.warns(UserWarning, match="rounding decides"):
-        assert gridmfg.score(game, lambda x: size * np.sin(sharpness * x[:, [at]] + 1)).caveats
+        chaotic = gridmfg.score(game, lambda x: size * np.sin(sharpness * x[:, [at]] + 1))
+    # Among others who play the equilibrium, the policy meets prices that it does not move.
+    assert unknown_figures(chaotic) == {"exploitability", "social_gap", "cost", "price_error"}
+    assert np.isnan(chaotic.price).all()
     assert not gridmfg.score(game, lambda x: size * np.sin(sharpness / 500 * x[:, [at]])).caveats
 
 
@@ -55,7 +64,7 @@ def test_so_it_is_for_a_policy_that_is_sampled(has_memory):
         else lambda seen: chaotic_bids(seen) + rng.normal(0, 1, (len(seen), 1))
     )
     with pytest.warns(UserWarning, match="decides the course"):
-        assert gridmfg.score(game, policy).caveats
+        assert np.isnan(gridmfg.score(game, policy).exploitability.value)
 
 
 @pytest.mark.slow
@@ -68,7 +77,7 @@ def test_a_cycle_of_many_days_is_not_called_settled(cycle, resting):
         return exact(seen) * (hours // 24 % cycle >= resting), hours + 1
 
     with pytest.warns(UserWarning, match="does not settle"):
-        assert gridmfg.score(game, gridmfg.Recurrent(rests, 1)).caveats
+        assert np.isnan(gridmfg.score(game, gridmfg.Recurrent(rests, 1)).exploitability.value)
 
 
 @pytest.mark.slow
@@ -77,7 +86,12 @@ def test_a_policy_that_turns_good_only_at_the_episodes_end_is_a_caveat():
     exact = gridmfg.solve(game).policy
     late = gridmfg.Recurrent(lambda seen, hours: (exact(seen) * (hours > 24 * 18), hours + 1), 1)
     with pytest.warns(UserWarning, match="pays much more within the episode"):
-        assert gridmfg.score(game, late).caveats
+        assert unknown_figures(gridmfg.score(game, late)) == {
+            "exploitability",
+            "regret",
+            "social_gap",
+            "price_error",
+        }
 
 
 @pytest.mark.parametrize(
@@ -94,7 +108,7 @@ def test_a_policy_that_beats_a_spoilt_best_response_is_a_caveat(task, method, mo
     right, error = getattr(baseline, method), 0.01 if method == "least_cost" else -0.01
     monkeypatch.setattr(baseline, method, lambda *arguments: right(*arguments) + error)
     with pytest.warns(UserWarning, match="beats the baseline's best response"):
-        assert gridmfg.score(task, exact).exploitability.value == 0
+        assert unknown_figures(gridmfg.score(task, exact)) >= {"exploitability", "regret"}
 
 
 @pytest.mark.parametrize(("gap", "is_doubted"), [((-0.1, 0.05), False), ((-0.1, 0.01), True)])
@@ -111,7 +125,52 @@ def test_a_users_baseline_may_be_beaten_by_four_standard_errors(gap, is_doubted,
     with patch.dict(REGISTRY), patch.dict(gym.registry):
         gridmfg.register("Mine-v0", Game, Mine)
         score = gridmfg.score("Mine-v0", constant(0.5))
-    assert (score.regret.value, len(score.caveats), len(recwarn)) == (0, is_doubted, is_doubted)
+    assert (np.isnan(score.regret.value), len(score.caveats), len(recwarn)) == (is_doubted,) * 3
+
+
+def test_a_users_caveat_that_names_no_figure_takes_out_every_gap():
+    class Mine(type(baseline_of(Heaters()))):
+        def measure(self, population, seed):
+            return super().measure(population, seed)._replace(caveats=("too few samples",))
+
+    class Game(Heaters):
+        default_baseline = None
+
+    with patch.dict(REGISTRY), patch.dict(gym.registry):
+        gridmfg.register("Mine-v0", Game, Mine)
+        with pytest.warns(UserWarning, match="too few samples"):
+            score = gridmfg.score("Mine-v0", constant(0.5))
+    assert unknown_figures(score) == {"exploitability", "regret", "social_gap"}
+
+
+@pytest.mark.parametrize(
+    ("task", "solver"),
+    [
+        ("PriceFormationBounded-v0", "storage.bounded.minimise"),
+        pytest.param(
+            "PriceFormationConvex-v0", "storage.scheme.Scheme.equilibrium", marks=pytest.mark.slow
+        ),
+        pytest.param(
+            "ProsumerContinuing-v0", "prosumer.stationary.best_plan", marks=pytest.mark.slow
+        ),
+        pytest.param(
+            "DSMConvex-v0", "dsm_convex.baseline.TreeBaseline._optimum", marks=pytest.mark.slow
+        ),
+    ],
+)
+def test_the_exploitability_needs_no_equilibrium(task, solver, monkeypatch):
+    def fail(*arguments, **options):
+        raise gridmfg.NotConverged("the solver gave up")
+
+    due = gridmfg.score(task, constant(0.05))
+    monkeypatch.setattr(f"gridmfg.baselines.{solver}", fail)
+    game = gridmfg.game(task, max_action=11)  # Another game, so that it is solved again.
+    with pytest.raises(gridmfg.NotConverged, match="gave up"):
+        gridmfg.solve(game)
+    with pytest.warns(UserWarning, match="gave up"):
+        found = gridmfg.score(game, constant(0.05))
+    assert (found.exploitability, found.cost) == (due.exploitability, due.cost)
+    assert unknown_figures(found) == {"regret", "social_gap", "price_error"}
 
 
 def test_a_game_that_reads_a_global_is_solved_again_when_that_changes(monkeypatch):
@@ -138,8 +197,9 @@ def test_a_narrow_dip_in_the_cost_is_a_caveat(max_action, width):
         def cost(self, step, state, action, price):
             return super().cost(step, state, action, price) - 2 * (np.abs(action - 0.7) < width)
 
-    with pytest.warns(UserWarning, match="not certified|finer grid"):
-        assert "not certified" in gridmfg.score(Rebate(max_action=max_action), idle).caveats[0]
+    with pytest.warns(UserWarning, match="not certified|finer grid|misses some"):
+        score = gridmfg.score(Rebate(max_action=max_action), idle)
+    assert unknown_figures(score) == {"exploitability", "regret", "social_gap", "price_error"}
 
 
 @pytest.mark.parametrize("max_action", [1e3, 1e9])
@@ -178,6 +238,7 @@ def test_a_second_equilibrium_is_pointed_out():
     for action in (-0.6439197, 0, 0.6439197):
         if abs(action - found) > 0.1:
             with pytest.warns(UserWarning, match="several equilibria"):
-                assert gridmfg.score(Herd, constant(action)).caveats
+                other = gridmfg.score(Herd, constant(action))
+            assert unknown_figures(other) == {"regret", "social_gap", "price_error"}
     assert not gridmfg.score(Herd, constant(found)).caveats
     assert not gridmfg.score(Herd, constant(0.3)).caveats

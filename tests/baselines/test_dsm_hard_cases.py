@@ -52,7 +52,7 @@ def test_a_sample_that_cannot_grow_enough_is_a_caveat(monkeypatch):
         return own + 2 * (np.abs(seen[:, 4:5] + 0.5) > 0.05)
 
     with pytest.warns(UserWarning, match="number of sampled homes"):
-        assert gridmfg.score(game, policy).caveats
+        assert np.isnan(gridmfg.score(game, policy).exploitability.value)
 
 
 @pytest.mark.slow

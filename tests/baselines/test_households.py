@@ -137,15 +137,18 @@ def test_a_random_policy_and_one_with_memory():
     assert remembered.cost == pytest.approx(gridmfg.score(OWN, wavy).cost)
 
 
-def test_an_equilibrium_on_a_jump_in_the_price_gets_a_caveat():
+def test_an_equilibrium_on_a_jump_in_the_price_is_refused_unless_demand_is_elastic():
     """The cheap generators run out at 4,200 MW, and the next costs twice as much."""
     grid = gridmfg.Grid.ieee14()
     grid = dataclasses.replace(grid, linear_cost=np.repeat([180, 400], 7))
-    game = gridmfg.game("Households-v0", grid=grid, types=DRAWN)
+    game = gridmfg.game("Households-v0", grid=grid, types=DRAWN, elasticity=0, energy_value=0.21)
+    with pytest.raises(gridmfg.NotConverged, match="jump in the price.*raise elasticity"):
+        gridmfg.solve(game)
     with pytest.warns(UserWarning, match="jump in the price"):
-        assert np.isfinite(gridmfg.solve(game).price).all()
-    with pytest.warns(UserWarning, match="jump in the price"):
-        assert gridmfg.score(game, idle).caveats
+        score = gridmfg.score(game, idle)
+    assert (score.exploitability.normalized, np.isnan(score.regret.value)) == (1, True)
+    elastic = dataclasses.replace(game, elasticity=0.01)
+    assert gridmfg.score(elastic, gridmfg.solve(elastic).policy).exploitability.normalized < 1e-6
 
 
 def test_a_grid_that_is_overloaded_all_day_has_an_exact_answer():

@@ -234,7 +234,7 @@ def test_a_jump_at_a_price_that_never_occurs_does_not_spoil_the_fit():
 
 def test_a_search_that_is_cut_short_says_so():
     with pytest.warns(UserWarning, match="may be far above its lower bound"):
-        assert gridmfg.score(Heaters(), idle, players=2000).caveats
+        assert np.isnan(gridmfg.score(Heaters(), idle, players=2000).exploitability.normalized)
 
 
 def test_a_mixture_is_drawn_for_each_episode_and_is_not_a_profile():

@@ -15,7 +15,7 @@ from gridmfg.policies import as_mixture, idle
 from tests.grid.cases import case_text, random_case
 
 TASKS = "Prosumer-v0", "ProsumerCongested-v0", "ProsumerShocks-v0"
-ONE_BUS = {"grid": Grid.ieee14().as_one_bus(), "storage": 2800}
+ONE_BUS = {"grid": Grid.ieee14().as_one_bus(), "storage": 2800, "elasticity": 0}
 
 
 def drawn_and_limits(action):
@@ -130,8 +130,8 @@ def test_a_users_case_with_shifts_shunts_and_outages_is_certified(tmp_path):
 
 def test_an_equilibrium_at_a_jump_in_price_is_not_passed_off_as_certified():
     fields = Grid.ieee14().as_one_bus().as_dict() | {"quadratic_cost": [0] * 14}
-    game = gridmfg.game(TASKS[0], grid=Grid(**fields), storage=2800, cost_rise=0)
-    with pytest.warns(UserWarning, match="not certified.*cost_rise"):
+    game = gridmfg.game(TASKS[0], grid=Grid(**fields), storage=2800, cost_rise=0, elasticity=0)
+    with pytest.raises(gridmfg.NotConverged, match="not certified.*elasticity"):
         gridmfg.solve(game)
 
 

@@ -37,15 +37,21 @@ def test_an_sb3_model_scores_alike_as_zip_and_as_onnx(command, algorithm):
     gridmfg.export_onnx(model, TASK, "model.onnx")
     expected = gridmfg.score(TASK, model).exploitability.normalized
     for file in ("model.zip", "model.onnx"):
-        assert normalised(command("score", TASK, "--policy", file).out) == pytest.approx(
-            expected, rel=0.01
-        )
-        refused = command("score", "PriceFormation-v0", "--policy", file)
+        given = ["--policy", file] + ["--trust"] * file.endswith(".zip")
+        assert normalised(command("score", TASK, *given).out) == pytest.approx(expected, rel=0.01)
+        refused = command("score", "PriceFormation-v0", *given)
         assert (refused.code, "shape" in refused.err) == (2, True)
 
 
 def test_score_takes_a_function_and_warns_that_it_runs_code(command):
     Path("my_idler.py").write_text("def policy(seen):\n    return 0 * seen[:, :1]\n")
     assert normalised(command("score", TASK, "--policy", "my_idler:policy").out) == 1
-    assert "run code" in " ".join(command("score", "--help").out.split())
+    assert "run any code" in " ".join(command("score", "--help").out.split())
     assert "cannot load" in command("score", TASK, "--policy", "my_idler:other").err
+
+
+@pytest.mark.parametrize("name", ["score", "compare"])
+def test_nothing_is_unpickled_without_trust(command, name, monkeypatch):
+    monkeypatch.setattr("gridmfg.policies.saving.load_sb3", lambda *_: pytest.fail("it was loaded"))
+    done = command(name, TASK, "--policy", "model.ZIP", "--vecnormalize", "statistics.pkl")
+    assert (done.code, "add --trust" in done.err) == (2, True)

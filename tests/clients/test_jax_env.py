@@ -13,6 +13,7 @@ import gridmfg
 from gridmfg.algorithms.own_learner import OwnLearner
 from gridmfg.games.from_step import pure_step
 from gridmfg.games.pure import State
+from gridmfg.policies.actions import as_taken
 from tests.games.pure_steps import GAMES, game_of
 from tests.own_games import Heaters
 
@@ -46,7 +47,7 @@ def numpy_episode(env, actions):
     state = State(0, agents, rules.with_sample_means(rules.first_market(1, common), agents))
     draws = jax.jit(lambda key: env._draws(jax.random.split(key)[0], *rules.at_step))
     for key, wanted in zip(jax.random.split(KEY, len(actions)), actions, strict=True):
-        played = np.clip(wanted, -game.max_action, game.max_action)[np.newaxis]
+        played = as_taken(game, np.asarray(wanted))[np.newaxis]
         played = played[..., 0] if env.num_actions == 1 else played
         numbers = jax.tree.map(widened, draws(key))
         state, rewards, info = rules.advance(state, played, *numbers, env.concept)
@@ -251,3 +252,30 @@ def test_the_example_of_the_reference_runs():
     names = {"gridmfg": gridmfg}
     example = doctest.DocTestParser().get_doctest(gridmfg.jax_env.__doc__, names, "", None, 0)
     assert doctest.DocTestRunner().run(example) == (0, 6)
+
+
+@pytest.mark.parametrize("name", ["game", "agents", "price_taking", "default_params", "volatility"])
+def test_what_is_compiled_in_cannot_be_set(name):
+    env = gridmfg.jax_env("EVCharging-v0", 2)
+    for each in (env, env.with_done()):
+        with pytest.raises(gridmfg.InputError, match=f"{name} cannot be changed"):
+            setattr(each, name, 1)
+
+
+def test_the_continuing_market_goes_on_to_a_limit_past_its_days():
+    envs = [gridmfg.jax_env(gridmfg.game("ProsumerContinuing-v0", days=x), 14) for x in (1, 2)]
+    params, actions = (
+        envs[0].default_params.replace(max_steps_in_episode=40),
+        jnp.ones((14, 1)) / 99,
+    )
+
+    def played(env):
+        def step(state, key):
+            _, state, rewards, _, truncated, _ = env.step(key, state, actions, params)
+            return state, (rewards, truncated[0])
+
+        return jax.lax.scan(step, env.reset(KEY)[1], jax.random.split(KEY, 41))[1]
+
+    (rewards, truncated), (of_two_days, _) = map(played, envs)
+    assert np.flatnonzero(truncated).tolist() == [39]
+    np.testing.assert_array_equal(rewards, of_two_days)

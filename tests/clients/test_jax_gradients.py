@@ -108,5 +108,5 @@ def test_a_final_cost_is_not_differentiated_at_earlier_states():
 
 def test_counting_the_cost_to_others_twice_is_warned_of():
     env = gridmfg.jax_env("EVCharging-v0", 2, concept="planner")
-    with pytest.warns(UserWarning, match="set price_taking=True"):
+    with pytest.raises(gridmfg.InputError, match="leave price_taking=True"):
         jax.grad(lambda x: episode(env, x)[2].sum())(jnp.ones((1, 2, 1)))

@@ -41,7 +41,7 @@ def test_reset_and_step_give_the_same_keys(kind, task):
 @pytest.mark.parametrize("kind", [Single, Copies, Population, Parallel, Turns])
 def test_an_unknown_option_is_warned_of_and_the_game_is_fixed(kind):
     env = kind(TASK).env
-    with pytest.warns(UserWarning, match="ignores the options 'charge'"):
+    with pytest.raises(gridmfg.InputError, match="not take the options 'charge'"):
         env.reset(options={"charge": 1})
     with pytest.raises(gridmfg.InputError, match="cannot be changed"):
         env.unwrapped.game = gridmfg.game(TASK, volatility=1)

@@ -117,3 +117,22 @@ def test_pettingzoo_names_the_player_at_fault():
 def test_bad_arguments_are_named(arguments, complaint):
     with pytest.raises(gridmfg.InputError, match=complaint):
         gridmfg.population_env(TASK, **arguments)
+
+
+@pytest.mark.parametrize("name", ["game", "concept", "population", "render_mode", "volatility"])
+def test_what_counts_only_when_an_environment_is_made_cannot_be_set(name):
+    single = gym.make("gridmfg/EVCharging-v0").unwrapped
+    for env in (
+        single,
+        *(make("EVCharging-v0", 2) for make in (gridmfg.population_env, gridmfg.parallel_env)),
+    ):
+        with pytest.raises(gridmfg.InputError, match=f"{name} cannot be changed"):
+            setattr(env, name, "rgb_array")
+        env.note = "a user's own attribute"
+
+
+def test_a_step_limit_past_the_continuing_markets_days_is_refused():
+    game = gridmfg.game("ProsumerContinuing-v0", days=1)
+    gridmfg.population_env(game, 14, max_episode_steps=24)
+    with pytest.raises(gridmfg.InputError, match="raise days"):
+        gridmfg.population_env(game, 14, max_episode_steps=25)

@@ -89,7 +89,7 @@ def test_a_model_is_scored_stored_and_exported_as_it_is(algorithm, task, is_sing
     assert scores[0].cost == pytest.approx(cost.mean(), abs=10 * cost.std() / 20_000**0.5)
     assert [x.cost for x in scores] == pytest.approx([scores[0].cost] * 4, rel=1e-4)
 
-    with pytest.warns(UserWarning, match="spaces are not this game's"):
+    with pytest.raises(gridmfg.InputError, match="spaces are not this game's"):
         gridmfg.score(gridmfg.variant(task, 0), agents[1])
 
 

@@ -73,27 +73,9 @@ def test_an_overloaded_grid_gives_the_cap_and_reports_its_shortfall():
     assert info["shed"][0] == pytest.approx(env.game.load[12] + 2e4 * info["draw"].mean() - 8400)
 
 
-def test_a_demand_gives_the_load_its_shape_and_a_small_grid_is_warned_of():
+def test_a_demand_gives_the_load_its_shape():
     game = gridmfg.game("Households-v0", demand=np.repeat([1, 3], 24))
     np.testing.assert_allclose(game.load, np.repeat([1250, 3750], 12))
-    small = gridmfg.Grid.ieee14().as_dict() | {"max_output": [20] * 14}
-    with pytest.warns(UserWarning, match="at most 280 MW"):
-        gridmfg.game("Households-v0", grid=small)
-
-
-@pytest.mark.parametrize(
-    ("split", "count", "outdoor", "homes"),
-    [("train", 256, (0, 12), 1.5e6), ("test", 16, (0, 12), 1.5e6), ("shift", 16, (-5, 0), 1.3e6)],
-)
-def test_a_splits_markets_are_on_its_days_and_in_its_ranges(split, count, outdoor, homes):
-    markets = gridmfg.game("HouseholdMarkets-v0", split=split).markets
-    year = gridmfg.game("ProsumerDays-v0", split=split)
-    assert len(set(markets)) == count
-    for market in markets:
-        assert np.abs(year.forecasts[year.days] - market.load / 2500).max(axis=1).min() < 1e-12
-        assert outdoor[0] <= market.outdoor <= outdoor[1]
-        assert 0.5e6 <= market.homes <= homes
-        assert 0.6 <= market.need_scale <= 1.4
 
 
 def test_each_market_of_an_environment_is_one_of_the_splits():

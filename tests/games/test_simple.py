@@ -9,7 +9,9 @@ import pytest
 
 import gridmfg
 from gridmfg.algorithms.registry import LEARNERS
+from gridmfg.envs.single import AgentEnv
 from gridmfg.games.registry import REGISTRY
+from gridmfg.policies import idle
 from tests.envs.faces import FACES, play
 from tests.own_games import CARS, Cars, Heaters, heaters_mean_actions
 
@@ -122,10 +124,14 @@ def test_a_fault_in_the_rules_is_named(rules, complaint):
         gridmfg.solve(rules)
 
 
-def test_a_game_with_no_equilibrium_gives_a_caveat():
+def test_a_game_with_no_equilibrium_is_refused_and_still_has_an_exploitability():
     jumping = with_method("price", lambda _, k, a, x: 20.0 * (a > 0.1) - 1)(steps=2, noise=0)
     with pytest.warns(UserWarning, match="not certified"):
-        assert gridmfg.score(jumping, lambda seen: 0 * seen[:, :1]).caveats
+        score = gridmfg.score(jumping, lambda seen: 0 * seen[:, :1])
+    assert (score.exploitability.normalized, np.isnan(score.regret.value)) == (1, True)
+    for call in (gridmfg.solve, AgentEnv, lambda game: gridmfg.compare(game, idle)):
+        with pytest.raises(gridmfg.NotConverged, match="not certified"):
+            call(jumping)
 
 
 def test_ids_and_concepts_are_checked(heaters_id):

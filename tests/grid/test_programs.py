@@ -7,6 +7,7 @@ import pytest
 import gridmfg
 from gridmfg import Grid
 from gridmfg.baselines.convex import minimise
+from gridmfg.baselines.solving import baseline_of
 from gridmfg.grid.programs import dispatch_program
 from tests.grid.cases import random_case
 
@@ -32,16 +33,16 @@ def test_all_kinds_of_equipment_at_any_load():
     assert ours.spilled.any()
 
 
-def test_solve_comes_near_the_equilibrium_of_a_market_that_sheds():
+def test_the_program_comes_near_the_equilibrium_of_a_market_that_sheds():
     """Bus 2 could relieve the weak line by shedding more than its load, if that were allowed."""
     fields = Grid.ieee14().as_one_bus().as_dict() | {
         **{"bus_ids": [1, 2, 3], "load": [0, 2, 100], "shunt": [0, 0, 0]},
         **{"line_from": [0, 0, 1], "line_to": [1, 2, 2], "susceptance": [500, 500, 500]},
         **{"phase_shift": [0, 0, 0], "rating": [27, 0, 0]},
     }
-    game = gridmfg.game("Prosumer-v0", grid=fields, storage=[5, 0, 20], price_cap=200)
+    game = gridmfg.game("Prosumer-v0", grid=fields, storage=[5, 0, 20], price_cap=200, elasticity=0)
     assert game.network.dispatch(game.load, 200).shed.any()
     # Prices jump where shedding starts, which leaves no exact equilibrium.
     with pytest.warns(UserWarning, match="not certified"):
-        score = gridmfg.score(game, gridmfg.solve(game).policy)
+        score = gridmfg.score(game, baseline_of(game).solve("nash").policy)
     assert score.exploitability.normalized < 0.01

@@ -66,19 +66,19 @@ def test_every_checkpoint_shows_whether_it_trained_under_vec_normalize(normalise
             with pytest.raises(gridmfg.InputError, match="VecNormalize"):
                 gridmfg.as_policy(loaded)
         else:
-            assert gridmfg.as_policy(loaded).caveats == ()
+            assert gridmfg.as_policy(loaded).doubts == ()
 
 
-def test_an_agent_that_does_not_show_its_wrappers_is_a_caveat_until_it_is_given_them(tmp_path):
+def test_an_agent_that_does_not_show_its_wrappers_is_refused_until_it_is_given_them(tmp_path):
     model = trained(bare(), SAC)
     model.set_env(bare())  # The episode starts again, and the count of steps goes on.
     model.learn(4 * 3, reset_num_timesteps=False).set_env(bare())
     model.learn(4 * 3, reset_num_timesteps=False).save(tmp_path / "model.zip")
     without_model = copy.deepcopy(PPO("MlpPolicy", bare()).policy)
     for agent in (SAC.load(tmp_path / "model.zip", bare()), without_model):
-        with pytest.warns(UserWarning, match="does not show whether"):
-            assert gridmfg.score(GAME, agent).caveats
-    assert gridmfg.as_policy(SAC.load(tmp_path / "model.zip", bare()), bare()).caveats
+        with pytest.raises(gridmfg.InputError, match="does not show whether"):
+            gridmfg.score(GAME, agent)
+    assert gridmfg.as_policy(SAC.load(tmp_path / "model.zip", bare()), bare()).doubts
     for agent in (SAC.load(tmp_path / "model.zip"), without_model):
         assert gridmfg.score(GAME, gridmfg.as_policy(agent, bare())).caveats == ()
 
@@ -100,11 +100,11 @@ def test_a_normaliser_that_has_seen_nothing_is_refused_unless_it_was_set_by_hand
     np.testing.assert_allclose(gridmfg.as_policy(agent, env)(SEEN), SEEN[:, 1:2] - 1, atol=1e-6)
 
 
-def test_weights_in_a_new_model_with_a_new_normaliser_are_a_caveat():
+def test_weights_in_a_new_model_with_a_new_normaliser_are_refused():
     new = PPO("MlpPolicy", VecNormalize(bare()), gamma=1, policy_kwargs={"net_arch": [8]})
     new.set_parameters(trained(VecNormalize(bare())).get_parameters())
-    with pytest.warns(UserWarning, match="VecNormalize has seen no step"):
-        assert gridmfg.score(GAME, new).caveats
+    with pytest.raises(gridmfg.InputError, match="VecNormalize has seen no step"):
+        gridmfg.score(GAME, new)
 
 
 @pytest.mark.parametrize("part", ["policy", "mlp_extractor", "_predict"])
@@ -142,15 +142,15 @@ class Predicts(torch.nn.Linear):
         return self.scale * self(observations)
 
 
-def test_a_module_whose_predict_is_not_its_call_is_a_caveat():
+def test_a_module_whose_predict_is_not_its_call_is_refused():
     module = Predicts(4, 1)
     assert gridmfg.score(GAME, module).caveats == ()
     module.predict = lambda observations, actions: 0  # Such a method is for something else.
     assert gridmfg.score(GAME, module).caveats == ()
     module = Predicts(4, 1)
     module.scale = 2
-    with pytest.warns(UserWarning, match="predict, which acts otherwise"):
-        assert gridmfg.score(GAME, module).caveats
+    with pytest.raises(gridmfg.InputError, match="predict, which acts otherwise"):
+        gridmfg.score(GAME, module)
 
 
 class TakesBatches(torch.nn.Module):

@@ -309,10 +309,10 @@ def test_wrappers_in_other_processes_are_named_and_the_workers_live_on():
     assert gridmfg.score(GAME, gridmfg.as_policy(model, make())).caveats == ()
 
 
-def test_copies_with_their_own_statistics_are_a_caveat():
+def test_copies_with_their_own_statistics_are_refused():
     model = trained(DummyVecEnv([STACKS["NormalizeObservation"]] * 2))
-    with pytest.warns(UserWarning, match="copies differ"):
-        assert len(gridmfg.score(GAME, model).caveats) == 1
+    with pytest.raises(gridmfg.InputError, match="copies differ"):
+        gridmfg.score(GAME, model)
     assert gridmfg.score(GAME, gridmfg.as_policy(model, model.env.envs[1])).caveats == ()
 
 
@@ -329,7 +329,15 @@ def test_a_loaded_model_needs_its_statistics(algorithm, command):
     assert gridmfg.score(GAME, gridmfg.as_policy(algorithm.load("model.zip"), restored)) == expected
     assert gridmfg.score(GAME, algorithm.load("model.zip", restored)) == expected
 
-    arguments = "score", TASK, "--set", f"supply={SHORT['supply']}", "--policy", "model.zip"
+    arguments = (
+        "score",
+        TASK,
+        "--set",
+        f"supply={SHORT['supply']}",
+        "--trust",
+        "--policy",
+        "model.zip",
+    )
     assert "--vecnormalize" in command(*arguments).err
     done = command(*arguments, "--vecnormalize", "statistics.pkl")
     assert f"{expected.exploitability.value:.2e}" in done.out
@@ -357,10 +365,10 @@ def test_a_loaded_model_whose_spaces_show_a_lost_wrapper_is_refused(stack, tmp_p
     assert gridmfg.score(GAME, gridmfg.as_policy(loaded, env)) == gridmfg.score(GAME, model)
 
 
-def test_a_loaded_model_from_unknown_parameters_is_a_caveat(tmp_path):
+def test_a_loaded_model_from_unknown_parameters_is_refused(tmp_path):
     trained(single(wear_cost=3)).save(tmp_path / "model.zip")
-    with pytest.warns(UserWarning, match="other parameters"):
-        assert gridmfg.score(GAME, PPO.load(tmp_path / "model.zip")).caveats
+    with pytest.raises(gridmfg.InputError, match="other parameters"):
+        gridmfg.score(GAME, PPO.load(tmp_path / "model.zip"))
 
 
 class Actor(torch.nn.Module):
