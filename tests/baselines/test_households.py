@@ -142,7 +142,7 @@ def test_an_equilibrium_on_a_jump_in_the_price_is_refused_unless_demand_is_elast
     grid = gridmfg.Grid.ieee14()
     grid = dataclasses.replace(grid, linear_cost=np.repeat([180, 400], 7))
     game = gridmfg.game("Households-v0", grid=grid, types=DRAWN, elasticity=0, energy_value=0.21)
-    with pytest.raises(gridmfg.NotConverged, match="jump in the price.*raise elasticity"):
+    with pytest.raises(gridmfg.NotConverged, match=r"jump in the price.*raise elasticity"):
         gridmfg.solve(game)
     with pytest.warns(UserWarning, match="jump in the price"):
         score = gridmfg.score(game, idle)

@@ -131,7 +131,7 @@ def test_a_users_case_with_shifts_shunts_and_outages_is_certified(tmp_path):
 def test_an_equilibrium_at_a_jump_in_price_is_not_passed_off_as_certified():
     fields = Grid.ieee14().as_one_bus().as_dict() | {"quadratic_cost": [0] * 14}
     game = gridmfg.game(TASKS[0], grid=Grid(**fields), storage=2800, cost_rise=0, elasticity=0)
-    with pytest.raises(gridmfg.NotConverged, match="not certified.*elasticity"):
+    with pytest.raises(gridmfg.NotConverged, match=r"not certified.*elasticity"):
         gridmfg.solve(game)
 
 

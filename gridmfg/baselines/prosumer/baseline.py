@@ -180,9 +180,7 @@ class ProsumerBaseline(Baseline):
                 show(f"a program of {quantiles * sites:,} batteries")
                 try:
                     price = equilibrium_prices(self.game, self.scenarios, quantiles)
-                except (
-                    NotConverged
-                ):  # It gives only a start, and the certificate has the last word.
+                except NotConverged:  # It gives only a start, and the certificate decides.
                     price = self._price(self.fleet.flow(as_mixture(idle)))
                 show("refining its prices")
                 found.append(self._polished(price))
