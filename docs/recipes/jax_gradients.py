@@ -20,7 +20,7 @@ def train(game, steps, seed, report, track="equilibrium"):
         raise gridmfg.InputError("jax_env plays a population, which the response track does not")
     # A price-taker's gradient leads to the equilibrium of the rewards that `concept` sets.
     concept = "planner" if track == "planner" else "nash"
-    env = gridmfg.jax_env(game, AGENTS, price_taking=True, concept=concept)
+    env = gridmfg.jax_env(game, AGENTS, concept=concept)
     episodes, unit = steps // (AGENTS * game.steps), np.array(game.action_scale)
     if episodes < 2:
         raise gridmfg.InputError(f"steps must be at least {2 * AGENTS * game.steps}")
