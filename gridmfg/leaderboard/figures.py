@@ -86,7 +86,8 @@ def draw_prices(
 ) -> None:
     """Each path of prices comes with its style. All are drawn whole."""
     for price, style in ((exact, EXACT), *paths):
-        axes.plot(step_times(game, len(price)), price, **style)
+        if len(price):  # A price that cannot be trusted is not stored.
+            axes.plot(step_times(game, len(price)), price, **style)
     axes.set(ylabel=game.price_label)
     label_time(axes, game, len(exact))
 
