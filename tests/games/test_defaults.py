@@ -68,7 +68,8 @@ def test_the_scale_of_actions_holds_the_equilibrium(task, factors):
 def test_larger_cars_get_a_larger_box():
     vans = HOMES | {"charger": [50] * 3, "need": [150] * 3}
     game = gridmfg.game("Households-v0", types=vans, homes=1e5, peak_cost=2e-4)
-    assert 12 < gridmfg.solve(game).largest_action <= game.action_scale[0] == game.max_action
+    assert game.action_scale[0] == 50
+    assert 12 < gridmfg.solve(game).largest_action <= max(game.action_scale) == game.max_action
 
 
 def test_tuned_settings_follow_the_scale():
