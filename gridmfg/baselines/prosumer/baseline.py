@@ -41,7 +41,7 @@ PROGRAM_QUANTILES = 8, 32
 MANY_SITES = 40
 LEAST_PRICE = 1e-4
 """$/MWh. A price at or below it counts as not positive."""
-LARGEST_PROGRAM = 2_000
+LARGEST_PROGRAM = 4_000
 """Batteries, past which the program is not solved again with more quantiles."""
 POLISHING_STEPS = 100
 PATIENCE = 15
