@@ -32,6 +32,7 @@ from gridmfg.leaderboard.results import (
 from gridmfg.leaderboard.submissions import Source
 from gridmfg.leaderboard.workers import worker_pool
 from gridmfg.policies import AnyPolicy, as_mixture
+from gridmfg.policies.base import Clipped
 from gridmfg.policies.saving import load_policy
 from gridmfg.support.arrays import Array
 
@@ -125,9 +126,15 @@ def _verdict(folder: Path) -> Verdict:
     try:
         result = read_run(folder).result
         _check_can_be_verified(result)
+        assert result.score is not None
         job, policy = result.job, stored_policy(result, folder)
         found = StoredScore.of(score(job.ranked_game, policy, result.seed), job)
-        return Verdict(_false_claims(result, job, policy, found), found, _behaviour(result, policy))
+        false = _false_claims(result, job, policy, found)
+        if false and isinstance(policy, Clipped) and result.score.scorer_version < SCORER_VERSION:
+            # That scorer did not clip DSM's rarest homes. The run still ranks by `found`.
+            unclipped = StoredScore.of(score(job.ranked_game, policy.policy, result.seed), job)
+            false = _false_claims(result, job, policy.policy, unclipped) and false
+        return Verdict(false, found, _behaviour(result, policy))
     except InputError as error:
         return Verdict([str(error).replace(f"{folder}{os.sep}", "")])
     except Exception as error:  # Whatever one submission does, the rest are checked.
