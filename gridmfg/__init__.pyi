@@ -20,7 +20,7 @@ from .baselines.storage.general import solve_general as solve_general
 from .data.calibration import calibrate_demand as calibrate_demand
 from .data.calibration import calibrate_price as calibrate_price
 from .data.days import read_days as read_days
-from .data.profile import read_profile as read_profile
+from .data.days import read_profile as read_profile
 from .envs.checking import check_game as check_game
 from .envs.discrete import discretize as discretize
 from .envs.players import aec_env as aec_env

@@ -7,7 +7,7 @@ from typer import Argument, Option, Typer, echo
 
 from gridmfg.cli import options
 
-File = Annotated[Path, Argument(help="A time series: CSV, .xlsx or Green Button XML.")]
+File = Annotated[Path, Argument(help="A time series: CSV, .xlsx, Parquet, Green Button or NEM12.")]
 SecondColumn = Annotated[str | None, Option(help="As --column, for the second file.")]
 SecondWhere = Annotated[
     list[str] | None, Option(metavar="COLUMN=VALUE", help="As --where, for the second file.")
@@ -27,7 +27,7 @@ def profile(
     read: options.Read = None,
 ) -> None:
     """Print a file's mean day as CSV."""
-    from gridmfg.data.profile import read_profile
+    from gridmfg.data.days import read_profile
 
     arguments: dict[str, Any] = {"steps": steps} | _source(column, where, read)
     day = read_profile(file, **arguments)

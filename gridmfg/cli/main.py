@@ -1,9 +1,12 @@
 """The commands, and how they fail: one line, no traceback, a non-zero exit."""
 
 import io
+import logging
 import sys
 import warnings
-from functools import cache, partial
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
 from typing import Annotated, NoReturn
 
 import typer
@@ -48,17 +51,33 @@ def gridmfg(
 def main(arguments: list[str] | None = None) -> NoReturn:
     if isinstance(sys.stdout, io.TextIOWrapper):  # A pipe may have a code page without "≤" or "€".
         sys.stdout.reconfigure(errors="replace")
+    # One command may read, solve and score many times, and have the same thing to say each time.
+    say_once = cache(_say)
     try:
-        with warnings.catch_warnings():
-            # One command may solve and score many times, and meet the same caveat each time.
-            say_once = cache(partial(_say, "warning"))
-            warnings.showwarning = lambda message, *_, **__: say_once(str(message))
+        with warnings.catch_warnings(), _logging_to(say_once):
+            warnings.showwarning = lambda message, *_, **__: say_once("warning", str(message))
             sys.exit(app(arguments, prog_name="gridmfg", standalone_mode=False))
     except USAGE_ERROR as error:
         _say("error", getattr(error, "format_message", error.__str__)())
     except (InputError, OSError) as error:
         _say("error", str(error))
     sys.exit(2)
+
+
+@contextmanager
+def _logging_to(say: Callable[[str, str], None]) -> Iterator[None]:
+    """Our warnings, and how each file of the user's was read."""
+
+    class Handler(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            say("note" if record.levelno < logging.WARNING else "warning", record.getMessage())
+
+    logging.getLogger("gridmfg.data").setLevel(logging.INFO)
+    logging.getLogger("gridmfg").addHandler(handler := Handler())
+    try:
+        yield
+    finally:
+        logging.getLogger("gridmfg").removeHandler(handler)
 
 
 def _say(kind: str, message: str) -> None:

@@ -24,7 +24,10 @@ Demand = Annotated[
 Column = Annotated[str | None, Option(help="The file's column to use.")]
 Where = Annotated[
     list[str] | None,
-    Option(metavar="COLUMN=VALUE", help="Use only the file's rows with this cell. Repeatable."),
+    Option(
+        metavar="COLUMN=VALUE",
+        help="Use only the file's rows with this cell. Repeat it for more columns, or more values.",
+    ),
 ]
 Read = Annotated[
     list[str] | None,
@@ -32,6 +35,10 @@ Read = Annotated[
 ]
 Grid = Annotated[Path | None, Option(help="A MATPOWER case (.m or .mat), for a task on a grid.")]
 Types = Annotated[Path | None, Option(help="A table of your own homes, for the household tasks.")]
+TypesRead = Annotated[
+    list[str] | None,
+    Option(metavar="NAME=VALUE", help="As --read, for --types: its sheet, encoding or decimal."),
+]
 Variant = Annotated[
     int | None, Option(metavar="SEED", help="Play the variant of the task that this seed draws.")
 ]
@@ -67,26 +74,30 @@ def game_parameters(
     read: Read = None,
     grid: Grid = None,
     types: Types = None,
+    types_read: TypesRead = None,
     variant: Variant = None,
 ) -> dict[str, Any]:
-    if demand is None and (column is not None or where or read):
+    if demand is None and (column is not None or where or (read and types is None)):
         raise InputError("--column, --where and --read are for a file: give it with --demand")
-    parameters = values("--set", assignments)
-    if demand is not None:
-        parameters |= {
-            "demand": demand,
-            "column": column,
-            "where": chosen_rows(where),
-            "read": pairs("--read", read),
-        }
-    others = {"grid": grid, "types": types, "variant": variant}
-    return parameters | {name: value for name, value in others.items() if value is not None}
+    if types is None and types_read:
+        raise InputError("--types-read is for a file: give it with --types")
+    given = {
+        "demand": demand,
+        "column": column,
+        "where": chosen_rows(where) or None,
+        "read": pairs("--read", read) or None,
+        "grid": grid,
+        "types": {"path": types, **pairs("--types-read", types_read)} if types_read else types,
+        "variant": variant,
+    }
+    return values("--set", assignments) | {x: given[x] for x in given if given[x] is not None}
 
 
-def chosen_rows(where: list[str] | None) -> dict[str, str]:
-    cells = pairs("--where", where)
-    if len(cells) < len(where or []):
-        raise InputError("--where takes one value for each column, but names a column twice")
+def chosen_rows(where: list[str] | None) -> dict[str, list[str]]:
+    cells: dict[str, list[str]] = {}
+    for assignment in where or []:
+        ((name, text),) = pairs("--where", [assignment]).items()
+        cells.setdefault(name, []).append(text)
     return cells
 
 

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -48,6 +48,7 @@ class Axis:
     part_of_hour: int | None = None
     date: tuple[int, ...] = ()
     marks: Literal["start", "end"] | None = None
+    dayfirst: bool | None = None
 
     @property
     def columns(self) -> list[int]:
@@ -56,7 +57,10 @@ class Axis:
 
 
 class _Clock(NamedTuple):
-    """A column of times. `minutes` has one for each row of the sample, or NaN."""
+    """A column of times. `minutes` has one for each row of the sample, or NaN.
+
+    `offset` is the first stamp's, in minutes ahead of UTC, if it says.
+    """
 
     at: int
     heading: str
@@ -64,6 +68,12 @@ class _Clock(NamedTuple):
     minutes: Array
     in_utc: bool
     has_dates: bool
+    offset: int | None
+
+    @property
+    def zone(self) -> tuple[object, ...]:
+        """All that its heading and its stamps say of its clock."""
+        return self.in_utc, zone_in(self.heading), self.hints(headings.LOCAL), self.offset
 
     def hints(self, hint: re.Pattern[str]) -> bool:
         return headings.hints(hint, self.heading)
@@ -83,15 +93,16 @@ def find_axis(table: Table, taken: Collection[int], options: ReadOptions) -> Axi
     free = [at for at in free if at not in [clock.at for clock in clocks]]
     date = _date_columns(table, [clock.at for clock in clocks])
 
+    axis = Axis(date=date, dayfirst=options.dayfirst)
     period = _period_column(table, free, date) if named is None else None
     if named in free:
         period, clocks = named, []
     if period is not None and all(_yields(each, table, period, date, options) for each in clocks):
         part = _part_of_hour(table, [at for at in free if at not in (period, *date)], period)
         ends = headings.hints(headings.END, table.names[period])
-        return Axis(period=period, part_of_hour=part, date=date, marks="end" if ends else None)
+        return replace(axis, period=period, part_of_hour=part, marks="end" if ends else None)
     if not clocks:
-        return Axis(date=date)
+        return axis
 
     if named is None:
         clock = _chosen(clocks, options)
@@ -104,7 +115,7 @@ def find_axis(table: Table, taken: Collection[int], options: ReadOptions) -> Axi
     starts = any(_are_start_and_end(clock, each) or each.minutes[0] == 0 for each in others)
     marks = clock.marks or ("start" if starts else None)
     date = () if clock.has_dates else _date_columns(table, [x.at for x in clocks], near=clock.at)
-    return Axis(clock=clock.at, respell=clock.respell, date=date, marks=marks)
+    return replace(axis, clock=clock.at, respell=clock.respell, date=date, marks=marks)
 
 
 def _as_clock(table: Table, at: int) -> _Clock | None:
@@ -117,7 +128,7 @@ def _as_clock(table: Table, at: int) -> _Clock | None:
         return None
     heading, some = table.names[at], list(filter(None, cells))[:: len(cells) // 50 + 1]
     in_utc = zone_in(heading) == "UTC" or mostly(lambda cell: utc_offset(cell) == 0, some, 0.95)
-    return _Clock(at, heading, respell, minutes, in_utc, mostly(is_date, some))
+    return _Clock(at, heading, respell, minutes, in_utc, mostly(is_date, some), utc_offset(some[0]))
 
 
 def _chosen(clocks: list[_Clock], options: ReadOptions) -> _Clock:
@@ -130,6 +141,7 @@ def _chosen(clocks: list[_Clock], options: ReadOptions) -> _Clock:
         lambda clock: not clock.hints(headings.PUBLICATION),
         lambda clock: clock.marks != "end",
         lambda clock: clock.in_utc == wants_utc,
+        lambda clock: clock.hints(headings.LOCAL) != wants_utc,
         lambda clock: not any(_are_start_and_end(start, clock) for start in clocks),
     ]
     for preference in preferences:
@@ -142,12 +154,16 @@ def _chosen(clocks: list[_Clock], options: ReadOptions) -> _Clock:
 
 def _are_start_and_end(start: _Clock, end: _Clock) -> bool:
     """Whether the second is one interval after the first, or a minute short of that."""
-    if start.in_utc != end.in_utc and start.marks != "start":
+    may_be = start.zone == end.zone and start.marks != "end" and end.marks != "start"
+    if not (may_be or (start.marks, end.marks) == ("start", "end")):
         return False
-    steps = np.diff(np.unique(start.minutes[~np.isnan(start.minutes)]))
+    step = np.median(np.diff(np.unique(start.minutes[~np.isnan(start.minutes)])))
     spans = (end.minutes - start.minutes) % MINUTES_A_DAY
+    # Two clocks drift an hour apart for a whole season; an interval does so only at the change.
+    if np.count_nonzero(np.abs(spans - step) == 60) > 2:
+        return False
     to_next_row = np.append(np.diff(start.minutes), np.nan) % MINUTES_A_DAY
-    fits = np.isin(np.median(steps) - spans, (0, 1)) | (spans == to_next_row)
+    fits = np.isin(step - spans, (0, 1)) | (spans == to_next_row)
     return bool(np.mean(fits & (spans > 0) & (spans < MINUTES_A_DAY / 2)) > 0.5)
 
 
@@ -255,10 +271,8 @@ def _date_columns(table: Table, clocks: list[int], near: int = 0) -> tuple[int, 
     return ()
 
 
-def refuse_unread_times(table: Table, taken: Collection[int], options: ReadOptions) -> None:
+def refuse_unread_times(table: Table, taken: Collection[int]) -> None:
     """Row order is the clock only where no other column looks like one."""
-    if options.interval_minutes is not None:
-        return
     for at, (name, cells) in enumerate(zip(table.names, table.sample, strict=True)):
         if at in taken or not cells or counts_rows(cells):
             continue

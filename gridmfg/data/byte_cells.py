@@ -1,6 +1,5 @@
-"""A long column as bytes of one width. Making a string of each cell would be most of a read."""
+"""A long column of stamps as bytes of one width. A string for each would be most of a read."""
 
-from functools import reduce
 from statistics import median_high
 
 import numpy as np
@@ -39,24 +38,8 @@ def cut_at(cells: Array, cuts: Array) -> tuple[Array, Array]:
 def distinct(cells: Array) -> tuple[Array, list[str]]:
     """A code for each cell, and the text of each code, in the order in which they first come."""
     count = max(1, -(-int(np.strings.str_len(cells).max()) // WORD))
-    words = cells.astype(f"S{count * WORD}").view(np.uint64).reshape(-1, count)
-    # A date fills a run of rows, and only the first of each run needs to be looked up.
-    starts_run = np.append(True, reduce(np.logical_or, (x[1:] != x[:-1] for x in words.T)))
-    if starts_run.mean() < 0.5:
-        codes, texts = distinct(cells[starts_run])
-        return codes.repeat(np.diff(np.flatnonzero(starts_run), append=len(cells))), texts
-    codes = pd.factorize(words[:, 0])[0]
-    for word in words.T[1:]:
-        later, values = pd.factorize(word)
-        codes = pd.factorize(codes * len(values) + later)[0]
+    words = pd.DataFrame(cells.astype(f"S{count * WORD}").view(np.uint64).reshape(-1, count))
+    codes = words.groupby(list(words), sort=False).ngroup().to_numpy()
     example = np.empty(codes.max() + 1, dtype=np.intp)
     example[codes] = np.arange(len(codes))
     return codes, list(map(decoded, cells[example].tolist()))
-
-
-def categories(cells: pd.Series) -> pd.Series:
-    """The column as text, for one with few distinct cells."""
-    if not isinstance(cells.iloc[0], bytes):
-        return cells.astype("category")
-    codes, texts = distinct(np.asarray(cells, dtype=bytes))
-    return pd.Series(pd.Categorical(texts).take(codes), cells.index)

@@ -7,17 +7,16 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from gridmfg.data import sources
 from gridmfg.data.cells import MINUTES_A_DAY
-from gridmfg.data.options import ReadOptions
-from gridmfg.data.profile import mean_day, report_skipped
+from gridmfg.data.days import mean_day
 from gridmfg.data.series import Series, read_series
 from gridmfg.errors import InputError, whole_number
 from gridmfg.support.arrays import Array, read_only
-from gridmfg.support.files import FilePath, naming
-from gridmfg.support.validation import validated
+from gridmfg.support.files import naming
 
-Source: TypeAlias = FilePath | Mapping[str, Any]
-"""A path, or a dict of `path`, `column` and `read_profile`'s other options."""
+Source: TypeAlias = sources.Source | Mapping[str, Any]
+"""What `read_profile` reads, or a dict with that as `path`, beside `column` and other options."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,8 +62,7 @@ def calibrate_demand(
         >>> import numpy as np, pandas as pd
         >>> hours = pd.date_range("2022-01-03", periods=24 * 28, freq="h", tz="UTC", name="time")
         >>> load = pd.Series(np.exp(np.random.default_rng(0).normal(0, 0.02, len(hours))), hours)
-        >>> load.rename("load").to_csv("load.csv")
-        >>> "common_volatility" in gridmfg.calibrate_demand("load.csv", steps=24).parameters()
+        >>> "common_volatility" in gridmfg.calibrate_demand(load, steps=24).parameters()
         True
     """
     homes, steps = whole_number("homes", homes), whole_number("steps", steps, minimum=2)
@@ -91,13 +89,11 @@ def calibrate_price(load: Source, price: Source, *, home_demand: float | None = 
         >>> import numpy as np, pandas as pd
         >>> hours = pd.date_range("2022-01-03", periods=24 * 28, freq="h", tz="UTC", name="time")
         >>> load = pd.Series(np.exp(np.random.default_rng(0).normal(0, 0.02, len(hours))), hours)
-        >>> load.rename("load").to_csv("load.csv")
-        >>> (10 + 30 * load).rename("price").to_csv("price.csv")
-        >>> line = gridmfg.calibrate_price("load.csv", "price.csv", home_demand=0.39)
+        >>> line = gridmfg.calibrate_price(load, 10 + 30 * load, home_demand=0.39)
         >>> round(line.parameters()["price_intercept"])
         10
     """
-    hourly = [_means(_read(source, timezone="UTC")[1], 60) for source in (load, price)]
+    hourly = [_means(_read(source, timezone="UTC"), 60) for source in (load, price)]
     loads, prices = pd.concat(hourly, axis=1, join="inner").to_numpy().T
     if len(loads) < 3 or np.ptp(loads) == 0:
         raise InputError(f"the files share {len(loads)} hours, too few or too alike to fit a line")
@@ -110,15 +106,13 @@ def calibrate_price(load: Source, price: Source, *, home_demand: float | None = 
     return PriceFit(float(intercept), float(slope), float(explained), len(loads))
 
 
-def _read(source: Source, **forced: Any) -> tuple[FilePath, Series]:
+def _read(source: Source, **forced: Any) -> Series:
     given: dict[str, Any] = dict(source) if isinstance(source, Mapping) else {"path": source}
     if "path" not in given:
         raise InputError("a source must be a path, or a dict that holds one as 'path'")
-    path, column = given.pop("path"), given.pop("column", None)
-    with naming(path):
-        series = read_series(path, column, validated(ReadOptions, given | forced, "option"))
-    report_skipped(path, series)
-    return path, series
+    series = read_series(given.pop("path"), given | forced)
+    series.report()
+    return series
 
 
 def _means(series: Series, minutes: int) -> Any:
@@ -128,8 +122,8 @@ def _means(series: Series, minutes: int) -> Any:
 
 def _day_and_variance(source: Source, steps: int) -> tuple[Array, float]:
     """The variance of a day's change in log demand, from steps within days."""
-    path, series = _read(source)
-    with naming(path):
+    series = _read(source)
+    with naming(series.name):
         means = _means(series, MINUTES_A_DAY // steps)
         logs = np.log(means[means > 0])
         changes = logs.diff()[(logs.index.diff() == 1) & (logs.index % steps > 0)]

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from gridmfg.data.text import UNDECODED
 from gridmfg.data.zones import HOURS_AHEAD_OF_UTC
 from gridmfg.support.arrays import Array
 
@@ -57,7 +58,9 @@ def is_stamp(cell: str) -> bool:
 
 
 def is_number(cell: str) -> bool:
-    return NUMBER.fullmatch(cell) is not None and not (NUMERIC_DATE.match(cell) and is_date(cell))
+    """One with a byte that did not decode is a number too, so that reading it is refused."""
+    is_a_date = NUMERIC_DATE.match(cell) and is_date(cell)
+    return NUMBER.fullmatch(cell.replace(UNDECODED, "")) is not None and not is_a_date
 
 
 def is_datum(cell: str) -> bool:

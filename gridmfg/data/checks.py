@@ -1,29 +1,31 @@
-"""Checking a reading: one value for each stamp, and all stamps on one regular grid."""
+"""Checking that a reading is one time series: of one quantity, evenly spaced, with no total."""
 
 import re
 import shlex
+from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
 
 from gridmfg.data import headings
-from gridmfg.data.cells import is_number, mostly, time_of_day
-from gridmfg.data.dates import possible_dates
-from gridmfg.data.green_button import RUNNING_TOTAL
+from gridmfg.data.cells import MINUTES_A_DAY, is_number, mostly, time_of_day
 from gridmfg.data.layouts import Readings
 from gridmfg.data.stamps import Stamps
 from gridmfg.data.table import Table
 from gridmfg.data.zones import may_come_twice
 from gridmfg.errors import InputError, listed
+from gridmfg.support.arrays import Array
 
 MOST_CLOCK_CHANGES = 200
+LONGEST_SLIP = 15
+"""Minutes by which a logger's reading may come early or late."""
 _YEAR = re.compile(r"(?<!\d)(19|20)\d\d(?!\d)")
 
 
 def check_one_series(table: Table, readings: Readings) -> None:
     """Several series would be averaged. Exact duplicates, and the hour that comes twice, pass."""
     stamps = readings.stamps
-    if stamps.dates is None and stamps.day.max() > 0:
+    if not stamps.calendar.dated and stamps.day.max() > 0:
         _check_runs_are_days(table, readings)
     keys = stamps.keys()
     if (keys[1:] > keys[:-1]).all():
@@ -39,39 +41,86 @@ def check_one_series(table: Table, readings: Readings) -> None:
     first, second = rows.index[rows.key == rows.key.iloc[0]][:2]
     problem = f"lines {first} and {second} have different values for the same time"
     if labels := _labels(table, readings.unread, rows):
-        raise _choose_rows(table, problem, labels)
+        # A series may be split over several labels, such as the registers of day and night.
+        is_first = pd.DataFrame(labels).apply(lambda cells: cells == cells.iloc[0]).all(axis=1)
+        is_whole = rows.key[is_first.to_numpy()].nunique() > 0.9 * len(np.unique(keys))
+        raise _choose_rows(table, problem, labels, with_example=is_whole)
     raise InputError(
         f"{problem}, and no column tells them apart for the option where: remove one of the two"
     )
 
 
-def check_one_quantity(table: Table, readings: Readings) -> None:
-    """A meter's values can be averaged only if of one channel, over equal spans of time."""
-    kinds = "duration", "uom", "flowDirection", "NMI", "suffix"
-    columns = [table.position(name) for name in kinds if name in table.names]
-    cells = table.read(dict.fromkeys(columns, object)).loc[readings.lines]
-    if differing := {at: cells[at] for at in columns if cells[at].nunique() > 1}:
-        raise _choose_rows(table, "has readings that cannot be averaged", differing)
-    if (cells[columns[0]] == RUNNING_TOTAL).any():
+def check_channel(table: Table, readings: Readings, chosen_by: Collection[str]) -> None:
+    """A meter's values must be of one channel: that of demand, unless the user chose another."""
+    if table.demand is None:
+        return
+    patterns = {table.position(name): pattern for name, pattern in table.demand.items()}
+    channels = table.read(dict.fromkeys(patterns, object)).loc[readings.lines].drop_duplicates()
+    fits = channels.apply(lambda cells: cells.str.fullmatch(patterns[cells.name])).astype(bool)
+    if not fits.all(axis=1).any():
+        other = {at: channels[at] for at in patterns if not fits[at].all()}
+        if not other.keys() & set(map(table.position, chosen_by)):
+            raise InputError(
+                "holds no demand for electricity, but export, reactive power or another quantity, "
+                f"by its {_told(table, other)}. To read that all the same, name it in where"
+            )
+    if len(channels) > 1:
+        channels = channels.loc[fits.all(axis=1).sort_values(ascending=False, kind="stable").index]
+        differing = {at: channels[at] for at in patterns if channels[at].nunique() > 1}
+        problem = "has readings that cannot be averaged"
+        raise _choose_rows(table, problem, differing, with_example=fits.all(axis=1).any())
+
+
+def check_evenly_spaced(times: Array, length: Array) -> None:
+    """Most intervals must end about where the next begins. `times` are in order, in minutes."""
+    if length.min() > MINUTES_A_DAY / 2:
+        raise InputError("has one value a day, which says nothing of a day's shape")
+    gap, length = np.diff(times), length[1:]
+    follows = np.abs(gap - length) <= np.minimum(length // 2, LONGEST_SLIP)
+    if np.count_nonzero(follows) < 0.6 * np.count_nonzero(gap):
         raise InputError(
-            "holds the running total of a meter's register (see its accumulationBehaviour), and "
-            "not the use in each interval: download the interval data"
+            "has stamps that are not one interval apart, as in a log of events such as charging "
+            "visits. That is no time series: make one of it with pandas, and give that instead"
         )
 
 
-def check_regular(readings: Readings, step: int) -> None:
-    """`step` is the minutes that the finest values cover."""
-    stamps, present = readings.stamps, ~np.isnan(readings.values)
-    phase = stamps.minute % step
-    if (phase == phase[0]).all():
-        return
-    # By day, since a step that does not divide the day starts at another minute on each.
-    rows = pd.DataFrame({"day": stamps.day, "phase": phase}, index=readings.lines)[present]
-    off_grid = rows.phase != rows.groupby("day").phase.transform("median")
-    if off_grid.any():
-        at = int(np.flatnonzero(present)[off_grid.argmax()])
+def check_are_starts(start: Array, length: Array, timezone: str | None) -> None:
+    """For stamps that do not begin at midnight in the file. `start` is on the result's clock."""
+    first, span = start.min() % MINUTES_A_DAY, np.ptp(start) + length[start.argmax()]
+    from_local_midnight = first == 0 and timezone != "UTC"
+    # Whole days from a full hour are those of another clock, or of a logger that began then.
+    whole_days = span % MINUTES_A_DAY == 0 and first % 60 == 0 and first != length[start.argmin()]
+    if not (from_local_midnight or whole_days):
         raise InputError(
-            f"line {readings.lines[at]}: {time_of_day(stamps.minute[at])} is off the grid of "
+            "does not begin at midnight, so its stamps may mark the start or the end of their "
+            "intervals: say which with the option stamps"
+        )
+
+
+def check_no_running_total(times: Array, values: Array, name: str) -> None:
+    """Demand comes down as often as it goes up. A total falls only where it is reset."""
+    steps = np.diff(values)
+    if not (_seldom_falls(steps) and steps[np.diff(times // MINUTES_A_DAY) == 0].any()):
+        return
+    if times[-1] - times[0] > 1.5 * MINUTES_A_DAY:
+        half_a_day_on = np.searchsorted(times[:-1], times + MINUTES_A_DAY // 2)
+        is_total = _seldom_falls(values[half_a_day_on] - values)
+    else:
+        # Within one day, only its size gives it away: uneven steps that are nothing beside it.
+        is_total = np.ptp(values) < 0.05 * values[0] and np.ptp(steps) > steps.mean() / 2
+    if is_total or headings.hints(headings.RUNNING_TOTAL, name):
+        raise InputError(
+            f"{name!r} is a running total, and not the use in each interval: give its "
+            "differences as a pandas Series, total.diff().shift(-1), with stamps='start'"
+        )
+
+
+def check_on_grid(times: Array, step: int, lines: Array) -> None:
+    """`step` is the minutes that the finest values cover. `lines` are those of the `times`."""
+    if (off_grid := np.diff(times) % step > 0).any():
+        at = off_grid.argmax() + 1
+        raise InputError(
+            f"line {lines[at]}: {time_of_day(times[at] % MINUTES_A_DAY)} is off the grid of "
             f"{step} minutes that other stamps are on. Choose one series with the option where, "
             "or say what each value covers with interval_minutes"
         )
@@ -81,11 +130,12 @@ def _is_clock_change(rows: pd.DataFrame, stamps: Stamps) -> bool:
     """Whether one day's conflicts are pairs, within an hour that some clock shows twice."""
     if rows.key.value_counts().max() > 2 or np.ptp(rows.minute) >= 60:
         return False
-    dates = [] if stamps.dates is None else possible_dates(stamps.dates[rows.day.iloc[0]])
-    minute = int(rows.minute.min())
-    if not dates:
-        return may_come_twice(None, minute)
-    return any(may_come_twice(date, minute) for date in dates)
+    day = None if stamps.calendar.doubt else int(rows.day.iloc[0])
+    return may_come_twice(day, int(rows.minute.min()))
+
+
+def _seldom_falls(changes: Array) -> bool:
+    return 4 * np.count_nonzero(changes < 0) < np.count_nonzero(changes > 0)
 
 
 def _labels(table: Table, unread: list[int], rows: pd.DataFrame) -> dict[int, pd.Series]:
@@ -116,11 +166,20 @@ def _check_runs_are_days(table: Table, readings: Readings) -> None:
                 raise _choose_rows(table, "has several values for each time", {at: column})
 
 
-def _choose_rows(table: Table, problem: str, labels: dict[int, pd.Series]) -> InputError:
-    named = {table.names[at]: list(column.unique()) for at, column in labels.items()}
-    told = " and ".join(f"{name!r} ({listed(texts, most=30)})" for name, texts in named.items())
-    example = {name: texts[0] for name, texts in named.items()}
+def _choose_rows(
+    table: Table, problem: str, labels: dict[int, pd.Series], with_example: bool = True
+) -> InputError:
+    """The example is the first row's labels."""
+    example = {table.names[at]: column.iloc[0] for at, column in labels.items()}
     flags = " ".join(f"--where {shlex.quote(f'{name}={text}')}" for name, text in example.items())
-    return InputError(
-        f"{problem}. The rows differ in {told}: choose with where={example}, or {flags}"
+    advice = f"choose with where={example}, or {flags}"
+    if not with_example:
+        advice = "give where a list of all that make up your series, or repeat --where"
+    return InputError(f"{problem}. The rows differ in {_told(table, labels)}: {advice}")
+
+
+def _told(table: Table, labels: dict[int, pd.Series]) -> str:
+    return " and ".join(
+        f"{table.names[at]!r} ({listed(column.unique().tolist(), most=30)})"
+        for at, column in labels.items()
     )

@@ -1,95 +1,63 @@
 """Dates as they are written in files."""
 
-import datetime
 import re
 from collections.abc import Sequence
-from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
-from dateutil import parser
+import pandas as pd
 
 from gridmfg.data.cells import DATE, NUMERIC_DATE
-from gridmfg.errors import InputError
 from gridmfg.support.arrays import Array
 
 
-def parse_dates(texts: Sequence[str], dayfirst: bool | None) -> Array:
-    """datetime64[D] for each text. One order of day and month holds for them all."""
-    fields = [NUMERIC_DATE.search(text) for text in texts]
-    if dayfirst is None:
-        pairs = [
-            (int(each[1]), int(each[3]), each[0]) for each in fields if each and len(each[1]) < 4
-        ]
-        dayfirst = _day_comes_first(pairs)
-    dates = []
-    for text, found in zip(texts, fields, strict=True):
-        try:
-            dates.append(_numeric(found.group(1, 3, 4), dayfirst) if found else _named(text))
-        except (ValueError, OverflowError):
-            raise InputError(f"{text.strip()!r:.40} is not a date") from None
-    return np.array(dates, dtype="datetime64[D]")
+class Calendar(NamedTuple):
+    """How far the numbers of a file's days can be taken for dates. A mean day needs none.
 
-
-def possible_dates(text: str) -> list[datetime.date]:
-    """With the day first and with the month first, as far as each is a date."""
-    dates = []
-    for dayfirst in (True, False):
-        with suppress(InputError):
-            dates.append(parse_dates([text], dayfirst)[0].item())
-    return dates
-
-
-def chronological_order(texts: Sequence[str]) -> Array:
-    """Indices into `texts`, from the earliest date to the latest.
-
-    Of the two ways to read 01/02/2022, the one that keeps all dates closer together is taken.
+    Attributes:
+        dated: Whether they count from 1 January 1970. If not, they only tell the days apart.
+        doubt: Why no option may rely on them; empty if it may.
     """
-    readings = [possible_dates(text) or [datetime.date.min] for text in texts]
-    day_first, month_first = ([dates[at].toordinal() for dates in readings] for at in (0, -1))
-    return np.argsort(min(day_first, month_first, key=np.ptp), kind="stable")
+
+    dated: bool = False
+    doubt: str = "has no dates, so it takes no time zone, date range or weekdays"
 
 
-def dates_for_order(texts: Sequence[str], dayfirst: bool | None) -> Array | None:
-    """As `parse_dates`, but where both orders give dates, the one with days in a row holds.
+def day_numbers(texts: Sequence[str], dayfirst: bool | None) -> tuple[Array, Calendar]:
+    """One for each text. One order of day and month holds for them all.
 
-    None if neither order gives dates.
+    If both orders give dates, the one that keeps them closer together is taken, with a doubt.
     """
-    readings = []
-    for order in (True, False) if dayfirst is None else (dayfirst,):
-        with suppress(InputError):
-            readings.append(parse_dates(texts, order))
-    if len(readings) < 2:
-        return readings[0] if readings else None
-    in_a_row = [dates for dates in readings if (np.diff(np.unique(dates)).astype(int) == 1).all()]
-    return in_a_row[0] if in_a_row else parse_dates(texts, dayfirst)
+    orders = (True, False) if dayfirst is None else (dayfirst,)
+    readings = [_parsed(texts, order) for order in orders]
+    fitting = [dates.astype(np.int64) for dates in readings if not np.isnat(dates).any()]
+    if not fitting:
+        text = texts[min(map(np.isnat, readings), key=np.sum).argmax()]
+        return np.arange(len(texts)), Calendar(doubt=f"{text.strip()!r:.40} is not a date")
+    doubt = ""
+    if (differs := fitting[0] != fitting[-1]).any():
+        doubt = (
+            f"the date {texts[differs.argmax()].strip():.40} may have its day or its month first: "
+            "say which with the option dayfirst"
+        )
+    return min(fitting, key=np.ptp), Calendar(dated=True, doubt=doubt)
 
 
-def _day_comes_first(pairs: list[tuple[int, int, str]]) -> bool:
-    if any(first > 12 for first, _, _ in pairs):
-        return True
-    if not any(second > 12 for _, second, _ in pairs):
-        for first, second, text in pairs:
-            if first != second:
-                raise InputError(
-                    f"the date {text} may have its day or its month first: "
-                    "say which with the option dayfirst"
-                )
-    return False
+def _parsed(texts: Sequence[str], dayfirst: bool) -> Array:
+    """NaT for what is no date. pandas gives the year 1 to a date that has none."""
+    plain = [_plain(text, dayfirst) for text in texts]
+    dates = pd.to_datetime(plain, format="mixed", errors="coerce")
+    return np.asarray(dates.where(dates.year > 1), dtype="datetime64[D]")
 
 
-def _numeric(fields: tuple[str, ...], dayfirst: bool) -> datetime.date:
-    first, second, third = map(int, fields)
-    if len(fields[0]) == 4:
-        return datetime.date(first, second, third)
-    year = third if len(fields[2]) == 4 else datetime.datetime.strptime(fields[2], "%y").year
-    return datetime.date(year, second, first) if dayfirst else datetime.date(year, first, second)
-
-
-def _named(text: str) -> datetime.date:
+def _plain(text: str, dayfirst: bool) -> str:
+    """With the year first, as pandas takes `dayfirst` for a mere hint and decides date by date."""
+    if found := NUMERIC_DATE.search(text):
+        first, second, year = found.group(1, 3, 4)
+        if len(first) == 4:
+            return f"{first}-{second}-{year}"
+        if len(year) == 2:
+            year = ("20" if year < "69" else "19") + year
+        return f"{year}-{second}-{first}" if dayfirst else f"{year}-{first}-{second}"
     found = DATE.search(text)
-    date: datetime.date = parser.parse(
-        re.sub("[年년月월]", "-", found[0]) if found else "", default=datetime.datetime.min
-    ).date()
-    if date.year == datetime.MINYEAR:
-        raise ValueError("no year")
-    return date
+    return re.sub(" ?[年년月월] ?", "-", found[0]) if found else ""

@@ -1,22 +1,63 @@
-"""The single days of a time series in a user's file."""
+"""The mean day, and the single days, of a user's time series."""
 
 import warnings
 from typing import Any
 
 import numpy as np
 
-from gridmfg.data.cells import MINUTES_A_DAY
-from gridmfg.data.profile import checked_request
+from gridmfg.data.cells import MINUTES_A_DAY, time_of_day
 from gridmfg.data.resampling import resample
 from gridmfg.data.series import Series, read_series
+from gridmfg.data.sources import Source
 from gridmfg.data.zones import may_come_twice
 from gridmfg.errors import InputError, listed
 from gridmfg.support.arrays import Array
-from gridmfg.support.files import FilePath, naming
+from gridmfg.support.files import naming
+
+
+def read_profile(
+    path: Source, column: str | None = None, steps: int | None = None, **options: Any
+) -> Array:
+    """The mean day (steps,) from midnight, in the file's unit. Skipped values are logged.
+
+    Args:
+        path: A CSV, text, .xlsx, Parquet, Green Button or NEM12 file, which may be packed with
+            gzip or zip. Or a pandas Series or DataFrame, with the times in its index or a column.
+        column: The name of the values, in any letter case; with times across the columns, the
+            label of the rows. Needed if there are several.
+        steps: Equal intervals to average the day over; by default the file's own.
+
+    Keyword Args:
+        where: Use only the rows with these cells, such as {"zone": "WEST"}, or with any in a list.
+        timezone: The clock of the result, such as "Europe/Paris"; by default the file's own.
+        file_timezone: The file's clock, where neither its stamps nor its header say.
+        start, end: The first and last date to use, such as "2022-07-31".
+        weekdays: True to use Monday to Friday only.
+        stamps: Whether a stamp marks its interval's "start" or "end", where the file leaves doubt.
+        dayfirst: Whether 01/02/2022 is in February, where no date in the file settles it.
+        decimal: "." or ",", where no number in the file settles it.
+        time_column: The name of the stamps, if several columns disagree.
+        interval_minutes: What each value covers, for more than a day of values without stamps.
+        sheet: Of a workbook with several.
+        encoding: The code page of text that is not UTF-8, such as "cp1252" or "shift_jis".
+
+    Examples:
+        >>> from pathlib import Path
+        >>> rows = [f"2022-03-0{d} {hour}:00,{d + hour}" for d in (1, 2) for hour in range(24)]
+        >>> _ = Path("load.csv").write_text("time,MW\\n" + "\\n".join(rows))
+        >>> gridmfg.read_profile("load.csv", column="MW", steps=2).tolist()
+        [7.0, 19.0]
+    """
+    series = read_series(path, {"column": column, **options})
+    steps = series.steps(steps)
+    with naming(series.name):
+        day = mean_day(series, steps)
+    series.report()
+    return day
 
 
 def read_days(
-    path: FilePath, column: str | None = None, steps: int | None = None, **options: Any
+    path: Source, column: str | None = None, steps: int | None = None, **options: Any
 ) -> Array:
     """Each day (days, steps) from midnight, in order of date and in the file's unit.
 
@@ -30,26 +71,47 @@ def read_days(
         >>> gridmfg.read_days("load.csv", column="MW", steps=2).tolist()
         [[6.5, 18.5], [7.5, 19.5]]
     """
-    return dated_days(path, column, steps, options)[1]
+    return dated_days(path, steps, {"column": column, **options})[1]
 
 
-def dated_days(
-    path: FilePath, column: str | None, steps: int | None, options: dict[str, Any]
-) -> tuple[Array, Array]:
+def dated_days(path: Source, steps: int | None, options: dict[str, Any]) -> tuple[Array, Array]:
     """Each day's number from 1 January 1970, and the days of `read_days`."""
-    column, steps, settings = checked_request(column, steps, options)
-    with naming(path):
-        series = read_series(path, column, settings, by_date=True)
+    series = read_series(path, options)
+    steps = series.steps(steps)
+    with naming(series.name):
+        # The order of day and month is plain if it gives days in a row.
+        dated, doubt = series.calendar
+        if dated and doubt and np.ptp(series.days) >= len(series.days):
+            raise InputError(doubt)
         days, values = _whole_days(series)
         left_out = listed([_name(series, day) for day in np.setdiff1d(series.days, days)], most=100)
         if not len(days):
             raise InputError(f"has no whole day: {left_out} lack values or have a clock change")
+    series.report(days)
     if left_out:
-        warnings.warn(
-            f"{path}: left out the days that are incomplete or have a clock change: {left_out}",
-            stacklevel=3,
-        )
-    return days, np.array([resample(day, steps or series.finest_steps) for day in values])
+        reason = "left out the days that are incomplete or have a clock change"
+        warnings.warn(f"{series.name}: {reason}: {left_out}", stacklevel=3)
+    return days, np.array([resample(day, steps) for day in values])
+
+
+def mean_day(series: Series, steps: int) -> Array:
+    """Each minute gets the mean of the values that cover it; a step, that of its minutes."""
+    total, count = np.zeros((2, MINUTES_A_DAY))
+    lengths = np.flatnonzero(np.bincount(series.length)).tolist()
+    for length in lengths:
+        these = series.length == length if len(lengths) > 1 else slice(None)
+        start = series.start[these] % MINUTES_A_DAY
+        sums = np.bincount(start, series.values[these], MINUTES_A_DAY)
+        counts = np.bincount(start, minlength=MINUTES_A_DAY)
+        for minute in range(min(length, MINUTES_A_DAY)):
+            total += np.roll(sums, minute)
+            count += np.roll(counts, minute)
+
+    covered = resample((count > 0).astype(float), steps)
+    if covered.min() < 1e-9:
+        minute = int(np.argmin(covered)) * MINUTES_A_DAY // steps
+        raise InputError(f"has no value for {time_of_day(minute)} on any day")
+    return np.asarray(resample(total / np.maximum(count, 1), steps) / covered)
 
 
 def _whole_days(series: Series) -> tuple[Array, Array]:
@@ -69,10 +131,10 @@ def _whole_days(series: Series) -> tuple[Array, Array]:
     # Other slots that come twice are exact duplicates, as the reading has been checked.
     for at in np.flatnonzero(whole & again.any(axis=1)):
         minutes = slot * np.flatnonzero(again[at])
-        date = np.datetime64(int(days[at]), "D").item() if series.dated else None
+        date = None if series.calendar.doubt else int(days[at])
         whole[at] = not (np.ptp(minutes) < 60 and may_come_twice(date, int(minutes[0])))
     return days[whole], total[whole] / count[whole]
 
 
 def _name(series: Series, day: int) -> str:
-    return str(np.datetime64(int(day), "D")) if series.dated else f"day {day + 1}"
+    return str(np.datetime64(int(day), "D")) if series.calendar.dated else f"day {day + 1}"

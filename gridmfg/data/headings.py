@@ -21,6 +21,8 @@ PUBLICATION = _hint(
     "publi|creat|updat|modif|receiv|export|insert|ingest|revis|ver(ö|oe)ff|erstell|a[ck]tuali"
     "|mise à jour|aggiorn|公表|更新|发布|публик",
 )
+LOCAL = _hint("lt|loc", "lo[ck]a+l|orts|paikallis|местн|現地|本地")
+RUNNING_TOTAL = _hint("today|running total", "[ck]umul|z(ä|ae)hlerstand|累[計计積]")
 PERIOD = _hint("^(he|sp|hr|h|time)$", "p[eé]riod|hour|heure|stunde|hora|interval|slot|step")
 PART_OF_HOUR = _hint("min|int", "minut|interval|quart|viertel|分")
 IDENTITY = _hint("id|bus|node|zone|area|site|home|house", "customer|meter|kunde|client")

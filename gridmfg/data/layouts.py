@@ -3,23 +3,27 @@
 import re
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from gridmfg.data import stamps
 from gridmfg.data.axis import counts_rows, find_axis, refuse_unread_times
-from gridmfg.data.byte_cells import bytes_dtype, categories
-from gridmfg.data.cells import TIME, is_date, is_number, mostly
+from gridmfg.data.byte_cells import bytes_dtype
+from gridmfg.data.cells import MINUTES_A_DAY, TIME, is_date, is_number, mostly
+from gridmfg.data.finding import NUMBERED, counts_up, is_time_heading
 from gridmfg.data.headings import folded
 from gridmfg.data.numbers import is_missing, parse_numbers, plain_mark
 from gridmfg.data.options import ReadOptions
 from gridmfg.data.spellings import hour_range
 from gridmfg.data.stamps import Stamps
-from gridmfg.data.table import NUMBERED, Table, counts_up, is_time_heading
+from gridmfg.data.table import Table
 from gridmfg.errors import InputError, listed, unknown
 from gridmfg.support.arrays import Array
+
+Where: TypeAlias = dict[int, list[str]]
+"""For the positions of some columns, the cells of the rows that are wanted."""
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,7 @@ class Readings:
     """One value for each stamp, NaN where it is missing.
 
     Attributes:
+        name: Of their column, or of their rows.
         lines: The line that each came from.
         unread: The columns that held neither the values nor the stamps.
         unstamped: How many values had no stamp.
@@ -34,27 +39,27 @@ class Readings:
 
     values: Array
     stamps: Stamps
+    name: str
     lines: Array
     unread: list[int]
     unstamped: int = 0
 
 
-def extract(table: Table, column: str | None, options: ReadOptions) -> Readings:
-    where = {table.position(name): text for name, text in options.where.items()}
+def extract(table: Table, options: ReadOptions) -> Readings:
+    where = {table.position(name): texts for name, texts in options.where.items()}
     across = [at for at, name in enumerate(table.names) if is_time_heading(name)]
     if len(across) > max(2, len(table.names) / 2):
-        return _times_across(table, across, column, where, options)
-    if counts_up(table.names):
+        return _times_across(table, across, where, options)
+    if counts_up(table.names) and options.column not in table.names:
         across = [at for at, name in enumerate(table.names) if NUMBERED.fullmatch(name)]
         axis = find_axis(table, [*across, *where], options)
         if axis.clock is None and axis.period is None:
-            return _times_across(table, across, column, where, options)
-    return _times_down(table, column, where, options)
+            return _times_across(table, across, where, options)
+    return _times_down(table, where, options)
 
 
-def _times_down(
-    table: Table, column: str | None, where: dict[int, str], options: ReadOptions
-) -> Readings:
+def _times_down(table: Table, where: Where, options: ReadOptions) -> Readings:
+    column = options.column or table.values_name
     chosen = [] if column is None else [table.position(column)]
     axis = find_axis(table, [*chosen, *where], options)
     value = chosen[0] if chosen else _only_numbers(table, [*axis.columns, *where])
@@ -62,9 +67,11 @@ def _times_down(
         raise InputError(f"has times in {table.names[value]!r}: choose a column of values")
 
     in_order = axis.clock is None and axis.period is None
-    dtypes = dict.fromkeys(where, object) | {
-        at: bytes_dtype(table.sample[at]) for at in axis.columns
-    }
+    # In a table without stamps, any cell shows that a row is not blank.
+    others = range(len(table.names)) if in_order else [*where, *axis.columns]
+    dtypes: dict[int, Any] = dict.fromkeys(others, object)
+    if axis.clock is not None:
+        dtypes[axis.clock] = bytes_dtype(table.sample[axis.clock])
     # Without stamps, a blank row and a missing value must stay apart, as they do in text.
     as_text = in_order or value in where
     mark = None if as_text else plain_mark(table.sample[value], options.decimal, table.separator)
@@ -80,11 +87,7 @@ def _times_down(
             raise InputError(f"has no date that can be read in {table.names[axis.date[0]]!r}")
 
     if in_order:
-        refuse_unread_times(table, [value, *where], options)
-        text = [cell.strip() for cell in cells[value]]
-        last = max((row for row, cell in enumerate(text) if is_number(cell)), default=-1)
-        kept = np.array([row <= last and cell != "" for row, cell in enumerate(text)])
-        when = stamps.from_order(int(kept.sum()), options.interval_minutes)
+        kept, when = _in_order(table, cells, dates, [value, *where], options.interval_minutes)
     else:
         label = " ".join(table.names[at] for at in axis.columns)
         read = stamps.from_periods if axis.clock is None else stamps.from_times
@@ -92,9 +95,40 @@ def _times_down(
     stamped, unstamped = cells[value] if kept.all() else cells[value][kept], 0
     if len(stamped) < len(values):
         unstamped = sum(is_number(str(cell).strip()) for cell in values.drop(stamped.index))
-    numbers = parse_numbers(stamped, options.decimal, table.separator)
     unread = [at for at in range(len(table.names)) if at not in (value, *axis.columns)]
-    return Readings(numbers, when, stamped.index, unread, unstamped)
+    first = next((at for at in unread if mostly(is_number, table.sample[at])), value)
+    table.check_cells(stamped.index, min(first, value), value)
+    numbers = parse_numbers(stamped, options.decimal, table.separator)
+    return Readings(numbers, when, table.names[value], stamped.index, unread, unstamped)
+
+
+def _in_order(
+    table: Table,
+    cells: pd.DataFrame,
+    dates: pd.Series | None,
+    taken: list[int],
+    interval: int | None,
+) -> tuple[Array, Stamps]:
+    """Which rows count, and their stamps. `taken` are the values, and columns that choose rows."""
+    if dates is not None:
+        # The last day may be cut short. Elsewhere, a lost row would shift all that follow it.
+        rows_a_day = set(np.bincount(pd.factorize(dates)[0])[:-1])
+        if rows_a_day == {1}:
+            raise InputError("has one value a day, which says nothing of a day's shape")
+        if len(rows_a_day) > 1 or (interval and rows_a_day - {MINUTES_A_DAY / interval}):
+            raise InputError("has no times, and its rows do not fill each of its dates evenly")
+    if interval is None:
+        refuse_unread_times(table, taken)
+    filled = cells.map(str.strip) != ""
+    numbers_left = np.cumsum([is_number(cell.strip()) for cell in cells[taken[0]]][::-1])[::-1]
+    kept = filled.any(axis=1).to_numpy() & (numbers_left > 0)
+    when = stamps.from_order(int(kept.sum()), interval)
+    if not table.titles.strip() and when.minute[-1] == 0 < when.day[-1]:
+        raise InputError(
+            "has one row more than whole days, so the first may hold headings: if so, give one "
+            "of them as the option column"
+        )
+    return kept, when
 
 
 def _only_numbers(table: Table, taken: list[int]) -> int:
@@ -127,40 +161,40 @@ def _dates(cells: pd.DataFrame, columns: tuple[int, ...]) -> pd.Series | None:
     """NaN for totals and notes. A date that is written once holds for the rows below it."""
     if not columns:
         return None
-    texts = [categories(cells[at]) for at in columns]
+    texts = (cells[at].astype("category") for at in columns)
     dates, *rest = (text.mask(text == "").ffill() for text in texts)
     if rest:
         whole = (part.astype(str).str.removesuffix(".0") for part in (dates, *rest))
-        dates = next(whole).str.cat(list(whole), sep="-").astype("category")
-    return dates.cat.set_categories(list(filter(is_date, dates.cat.categories)))
+        dates = next(whole).str.cat(list(whole), sep="-")
+    return dates.where(dates.isin(list(filter(is_date, dates.dropna().unique()))))
 
 
-def _selected(table: Table, cells: pd.DataFrame, where: dict[int, str]) -> Array:
-    """The rows that hold each wanted text, in any letter case. 7 also matches "7.0"."""
+def _selected(table: Table, cells: pd.DataFrame, where: Where) -> Array:
+    """The rows that hold a wanted text in each column, in any letter case. 7 also matches "7.0"."""
 
     def plain(text: str) -> str:
         return re.sub(r"(?<=\d)[.,]0+$", "", folded(text))
 
     selected = np.full(len(cells), True)
     for at, wanted in where.items():
-        column = categories(cells[at])
-        texts = list(column[selected].unique())
-        matches = [text for text in texts if text.strip() == wanted]
-        matches = matches or [text for text in texts if plain(text) == plain(wanted)]
-        if not matches:
-            raise InputError(
-                f"has no row where {table.names[at]!r} is {wanted!r}: "
-                f"it holds {listed(list(filter(None, texts)), most=30)}"
-            )
-        selected &= column.isin(matches).to_numpy()
+        texts, matches = list(cells[at][selected].unique()), []
+        for cell in wanted:
+            found = [text for text in texts if text.strip() == cell]
+            found = found or [text for text in texts if plain(text) == plain(cell)]
+            if not found:
+                raise InputError(
+                    f"has no row where {table.names[at]!r} is {cell!r}: "
+                    f"it holds {listed(list(filter(None, texts)), most=30)}"
+                )
+            matches += found
+        selected &= cells[at].isin(matches).to_numpy()
     return selected
 
 
-def _times_across(
-    table: Table, across: list[int], column: str | None, where: dict[int, str], options: ReadOptions
-) -> Readings:
+def _times_across(table: Table, across: list[int], where: Where, options: ReadOptions) -> Readings:
     """A row for each day, perhaps of several series that a label tells apart."""
-    date = find_axis(table, across, options).date
+    axis = find_axis(table, across, options)
+    date = axis.date
     others = [at for at in range(len(table.names)) if at not in (*across, *date)]
     cells = table.read(dict.fromkeys(range(len(table.names)), object)).map(str.strip)
     cells = cells[cells[across].map(is_number).any(axis=1)]
@@ -169,14 +203,19 @@ def _times_across(
         cells = cells[dates.notna() & (cells[date[-1]] != "")]
     cells = cells[_selected(table, cells, where)]
     labels = [at for at in others if not mostly(is_number, table.sample[at])]
-    rows = _labelled(table.names, cells, [at for at in labels if (cells[at] != "").all()], column)
+    labels = [at for at in labels if (cells[at] != "").all()]
+    rows = _labelled(table.names, cells, labels, options.column)
 
     names = [hour_range(table.names[at]) or table.names[at] for at in across]
-    days = pd.Series(table.titles, rows.index) if dates is None else dates[rows.index]
-    kept, when = stamps.from_header(names, days, dated_rows=dates is not None)
+    days = None if dates is None else dates[rows.index]
+    if days is None and len(rows) == 1:
+        days = pd.Series([table.titles])
+    table.check_cells(rows.index, across[0], across[0])
+    kept, when = stamps.from_header(names, days, len(rows), axis)
     lines = rows.index.repeat(kept.sum())
     text = pd.Series(rows[across].to_numpy()[:, kept].ravel(), lines, object)
-    return Readings(parse_numbers(text, options.decimal, table.separator), when, lines, others)
+    values = parse_numbers(text, options.decimal, table.separator)
+    return Readings(values, when, options.column or "the rows", lines, others)
 
 
 def _labelled(

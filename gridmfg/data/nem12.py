@@ -1,4 +1,4 @@
-"""Australia's meter data file format, NEM12 (of the market operator AEMO), as CSV.
+"""Australia's meter data file format, NEM12 (of the market operator AEMO).
 
 A 200 record names a meter's channel, and each 300 record after it holds a day of that channel.
 """
@@ -7,20 +7,29 @@ import csv
 import io
 import re
 
+import pandas as pd
+
 from gridmfg.data.cells import MINUTES_A_DAY, time_of_day
 from gridmfg.errors import InputError
 
 NO_DATA = "N"
 """The quality of intervals that are written as 0, but were not measured."""
+MARKET_TIME = "+10:00"
+"""It holds all year, in every state."""
+DEMAND = {"NMI": ".*", "suffix": r"(?i)([DEFN\d].*)?", "uom": "[km]?wh?", "duration": ".*"}
+"""Suffixes from D to F are energy that the grid delivers, and N is net. A to C are export."""
 
 
-def as_csv(text: bytes) -> bytes | None:
-    """None for a file of another kind. Retailers often leave out the 100 record."""
-    if not re.match(rb'\s*("?100"?,"?NEM12|200,\w+,.*\n300,\d{8},)', text[:1000], re.I):
-        return None
+def is_one(text: str) -> bool:
+    """Retailers often leave out the 100 record."""
+    return bool(re.match(r'\s*("?100"?,"?NEM12|200,\w+,.*\n300,\d{8},)', text[:1000], re.I))
+
+
+def readings(text: str) -> pd.DataFrame:
+    """A row for each interval."""
     days: list[tuple[str, list[str], list[str]]] = []
     channel: list[str] = []
-    for line, record in enumerate(csv.reader(io.StringIO(text.decode())), start=1):
+    for line, record in enumerate(csv.reader(io.StringIO(text)), start=1):
         kind, *fields = [cell.strip() for cell in record] or [""]
         try:
             if kind == "200":
@@ -36,11 +45,9 @@ def as_csv(text: bytes) -> bytes | None:
                     days[-1][1][interval] = ""
         except (ValueError, IndexError, ZeroDivisionError):
             raise InputError(f"line {line} is not a valid {kind} record of NEM12") from None
-    table = io.StringIO()
-    rows = csv.writer(table, lineterminator="\n")
-    rows.writerow(["start", "value", "NMI", "suffix", "uom", "duration"])
-    for date, values, channel in days:
-        for index, value in enumerate(values):
-            time = time_of_day(index * int(channel[-1]))
-            rows.writerow([f"{date[:4]}-{date[4:6]}-{date[6:]} {time}", value, *channel])
-    return table.getvalue().encode()
+    rows = [
+        [f"{date} {time_of_day(index * int(channel[-1]))}{MARKET_TIME}", value, *channel]
+        for date, values, channel in days
+        for index, value in enumerate(values)
+    ]
+    return pd.DataFrame(rows, columns=["start", "value", *DEMAND])

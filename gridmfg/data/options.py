@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
+from pandas.api.types import is_list_like
 from pydantic import AfterValidator, BeforeValidator, Field
 from pydantic.dataclasses import dataclass
 
@@ -21,14 +22,24 @@ def _time_zone(name: str) -> str:
         raise ValueError(f"must be a zone's name, such as {nearest[0]!r}, not {name!r}") from None
 
 
-def _as_texts(where: Any) -> dict[str, str]:
-    if where is None:
-        return {}
-    if not isinstance(where, Mapping) or not all(map(np.isscalar, where.values())):
-        raise ValueError(
-            f"must give one value for each column, as {{'zone': 'WEST'}}, not {where!r:.40}"
-        )
-    return {str(name): str(value).strip() for name, value in where.items()}
+def _encoding(name: str) -> str:
+    try:
+        b"text".decode(name, errors="replace")
+    except (LookupError, ValueError):
+        raise ValueError(f"must be a code page's name, such as 'cp1252', not {name!r}") from None
+    return name
+
+
+def _as_texts(where: Any) -> dict[str, list[str]]:
+    if where is not None and not isinstance(where, Mapping):
+        raise ValueError(f"must map columns to values, as {{'zone': 'WEST'}}, not {where!r:.40}")
+    texts = {}
+    for name, given in (where or {}).items():
+        cells = list(given) if is_list_like(given) else [given]
+        if not cells or not all(map(np.isscalar, cells)):
+            raise ValueError(f"must give {name!r} a value or a list of values, not {given!r:.40}")
+        texts[str(name)] = [str(cell).strip() for cell in cells]
+    return texts
 
 
 TimeZone = Annotated[str, AfterValidator(_time_zone)]
@@ -38,7 +49,8 @@ TimeZone = Annotated[str, AfterValidator(_time_zone)]
 class ReadOptions:
     """`read_profile` documents each."""
 
-    where: Annotated[dict[str, str], BeforeValidator(_as_texts)] = Field(default={})
+    column: Annotated[str | None, BeforeValidator(lambda x: x if x is None else str(x))] = None
+    where: Annotated[dict[str, list[str]], BeforeValidator(_as_texts)] = Field(default={})
     timezone: TimeZone | None = None
     file_timezone: TimeZone | None = None
     start: datetime.date | None = None
@@ -50,7 +62,13 @@ class ReadOptions:
     time_column: str | None = None
     interval_minutes: Count | None = None
     sheet: str | None = None
+    encoding: Annotated[str, AfterValidator(_encoding)] = "utf-8"
+
+    @property
+    def zone(self) -> str | None:
+        """Of the result, if one is asked for."""
+        return self.timezone or self.file_timezone
 
     @property
     def needs_dates(self) -> bool:
-        return self.weekdays or any((self.timezone, self.file_timezone, self.start, self.end))
+        return self.weekdays or any((self.zone, self.start, self.end))

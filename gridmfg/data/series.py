@@ -1,23 +1,29 @@
 """A file's readings as intervals on one clock."""
 
-from dataclasses import dataclass
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gridmfg.data import green_button, nem12
+from gridmfg.data import checks
 from gridmfg.data.cells import MINUTES_A_DAY
-from gridmfg.data.checks import check_one_quantity, check_one_series, check_regular
-from gridmfg.data.dates import dates_for_order, parse_dates
-from gridmfg.data.layouts import extract
+from gridmfg.data.clocks import clock_name, interval_starts
+from gridmfg.data.dates import Calendar
+from gridmfg.data.layouts import Readings, extract
 from gridmfg.data.options import ReadOptions
+from gridmfg.data.sources import Source, name_of, opened
 from gridmfg.data.stamps import Stamps
-from gridmfg.data.table import find_table
-from gridmfg.data.text import read_utf8
-from gridmfg.data.zones import zone_in
-from gridmfg.errors import InputError
+from gridmfg.data.table import Table
+from gridmfg.errors import InputError, whole_number
 from gridmfg.support.arrays import Array
-from gridmfg.support.files import FilePath
+from gridmfg.support.files import naming
+from gridmfg.support.limits import check_limit
+from gridmfg.support.validation import validated
+
+logger = logging.getLogger("gridmfg.data")
 
 
 @dataclass(frozen=True)
@@ -25,57 +31,76 @@ class Series:
     """Values, each over an interval of `length` minutes from its `start`.
 
     Attributes:
-        start: Minutes on the chosen clock: since 1970 if `dated`, and otherwise from some midnight.
+        start: Minutes on the chosen clock, from the midnight of the calendar's day 0.
         days: The days that the file has rows for, with or without values.
         skipped: How many values were left out, by reason.
+        name, column, stamping: The source, and how it was read, in words.
     """
 
     values: Array
     start: Array
     length: Array
-    dated: bool
+    calendar: Calendar
     days: Array
     skipped: dict[str, int]
+    name: str
+    column: str
+    stamping: str
 
-    @property
-    def finest_steps(self) -> int:
-        return max(1, round(MINUTES_A_DAY / int(self.length.min())))
+    def steps(self, wanted: int | None) -> int:
+        """In a day; by default those of the finest values."""
+        if wanted is None:
+            return max(1, round(MINUTES_A_DAY / int(self.length.min())))
+        check_limit("steps", steps := whole_number("steps", wanted))
+        return steps
+
+    def report(self, days: Array | None = None) -> None:
+        """Log how it was read, and what was skipped. `days` are those that were used."""
+        days = pd.unique(self.start // MINUTES_A_DAY) if days is None else days
+        first, last = (np.datetime64(int(day), "D") for day in (days.min(), days.max()))
+        span = f"{len(days):,} day{'s' * (len(days) > 1)}"
+        span += "" if self.calendar.doubt else f" from {first} to {last}"
+        logger.info("%s: read %r on %s, %s", self.name, self.column, span, self.stamping)
+        if reasons := [f"{count:,} {reason}" for reason, count in self.skipped.items() if count]:
+            used, skipped = f"{len(self.values):,}", " and ".join(reasons)
+            logger.warning("%s: used %s values, and skipped %s", self.name, used, skipped)
 
 
-def read_series(
-    path: FilePath, column: str | None, options: ReadOptions, by_date: bool = False
-) -> Series:
-    """Find the table, read its values and stamps, check that reading, and put it on a clock.
+def read_series(source: Source, given: Mapping[str, Any]) -> Series:
+    """Find the table, read its values and stamps, check that reading, and put it on a clock."""
+    options = validated(ReadOptions, given, "option")
+    with naming(name := name_of(source)), opened(source, options) as table:
+        readings = extract(table, options)
+        return _on_the_clock(name, *_checked(table, readings, options), options)
 
-    Dates are parsed only if the options need them, or if days are wanted in order, `by_date`.
-    """
-    text = read_utf8(path, column, options.sheet)
-    meter_file = green_button.as_csv(text) or nem12.as_csv(text)
-    if meter_file is not None:
-        text, column = meter_file, column or "value"
-    table = find_table(text, column)
-    readings = extract(table, column, options)
+
+def _checked(table: Table, readings: Readings, options: ReadOptions) -> tuple[Readings, Array]:
+    """The readings with the meaning of their stamps settled, and the minutes that each covers."""
     stamps, present = readings.stamps, ~np.isnan(readings.values)
     if not present.any():
-        raise InputError(f"has no number in the column {column!r}")
+        raise InputError(f"has no number in the column {readings.name!r}")
+    if options.stamps and not stamps.interval:
+        stamps = replace(stamps, ends=options.stamps == "end")
+    in_time = np.flatnonzero(present)[np.argsort(stamps.times[present], kind="stable")]
+    times, length = stamps.times[in_time], _lengths(stamps, in_time, options.interval_minutes)
 
-    if meter_file is not None:
-        check_one_quantity(table, readings)
-    check_one_series(table, readings)
-    length = _lengths(stamps, present, options.interval_minutes)
+    checks.check_channel(table, readings, options.where)
+    checks.check_evenly_spaced(times, length[in_time])
+    checks.check_one_series(table, readings)
+    checks.check_no_running_total(times, readings.values[in_time], readings.name)
     if options.interval_minutes is None:
-        check_regular(readings, step=int(np.gcd.reduce(np.flatnonzero(np.bincount(length)))))
+        step = np.gcd.reduce([*pd.unique(length), 60])  # A change of the clock moves by 60.
+        checks.check_on_grid(times, int(step), readings.lines[in_time])
+    if options.needs_dates and stamps.calendar.doubt:
+        raise InputError(stamps.calendar.doubt)
+    return replace(readings, stamps=stamps), length
 
-    dates = _dates(stamps, options, by_date)
-    start = (stamps.day if dates is None else dates) * MINUTES_A_DAY + stamps.minute
-    if stamps.ends is None and options.stamps is None and not stamps.interval:
-        raise InputError(
-            "starts within a day and stops at midnight, so its stamps may mark the start or the "
-            "end of their intervals: say which with the option stamps"
-        )
-    if stamps.ends if options.stamps is None or stamps.interval else options.stamps == "end":
-        start -= length
-    start, placed = _on_clock(start, stamps, present, options)
+
+def _on_the_clock(name: str, readings: Readings, length: Array, options: ReadOptions) -> Series:
+    stamps, present = readings.stamps, ~np.isnan(readings.values)
+    start, placed = interval_starts(stamps, length, present, options)
+    if stamps.ends is None and not stamps.interval:
+        checks.check_are_starts(start, length, options.timezone)
     day = start // MINUTES_A_DAY
     wanted = _in_range(day, options)
     kept = wanted & present & placed
@@ -89,77 +114,33 @@ def read_series(
         "at a clock change": int((wanted & present & ~placed).sum()),
     }
     rows = slice(None) if kept.all() else kept
-    days = pd.unique(day[wanted])
-    return Series(
-        readings.values[rows], start[rows], length[rows], dates is not None, days, skipped
+    stamping = (
+        f"every {' or '.join(map(str, pd.unique(length[rows])))} minutes, with stamps as "
+        f"{'ends' if stamps.ends else 'starts'}, in {clock_name(stamps, options)}"
     )
+    intervals = readings.values[rows], start[rows], length[rows]
+    days = pd.unique(day[wanted])
+    return Series(*intervals, stamps.calendar, days, skipped, name, readings.name, stamping)
 
 
-def _lengths(stamps: Stamps, present: Array, interval: int | None) -> Array:
-    """The usual gap between values, taken day by day, since files change their resolution."""
+def _lengths(stamps: Stamps, in_time: Array, interval: int | None) -> Array:
+    """The usual gap between values, taken day by day, since files change their resolution.
+
+    `in_time` are the rows that have a value, from the earliest to the latest.
+    """
     if fixed := stamps.interval or interval:
-        return np.full(len(present), fixed)
-    span = 2 * MINUTES_A_DAY
-    day, times = stamps.day[present], (stamps.day * span + stamps.minute)[present]
-    if ((gap := np.diff(times)) < 0).any():
-        times = np.sort(times)
-        day, gap = times // span, np.diff(times)
+        return np.full(len(stamps.day), fixed)
+    days = (stamps.times - bool(stamps.ends)) // MINUTES_A_DAY
+    days -= days.min()
+    day, gap = days[in_time], np.diff(stamps.times[in_time])
     same_day = (day[1:] == day[:-1]) & (gap > 0)
     day, gap = day[1:][same_day], gap[same_day]
-    if not len(gap):
-        raise InputError("has one value a day, which says nothing of a day's shape")
-    length = np.full(stamps.day.max() + 1, np.bincount(gap).argmax())
-    least = np.full(len(length), MINUTES_A_DAY)
+    usual = np.bincount(gap).argmax() if len(gap) else MINUTES_A_DAY
+    least = np.full(days.max() + 1, MINUTES_A_DAY)
     np.minimum.at(least, day, gap)
     # A day is trusted to have its own resolution if that accounts for over half of it.
-    trusted = np.bincount(day, minlength=len(length)) * least > MINUTES_A_DAY / 2
-    return np.asarray(np.where(trusted & (least <= 60), least, length)[stamps.day])
-
-
-def _dates(stamps: Stamps, options: ReadOptions, by_date: bool) -> Array | None:
-    """Each reading's day since 1970; None if it is not needed, or the file's order must do."""
-    if stamps.dates is None and options.needs_dates:
-        raise InputError("has no dates, so it takes no time zone, date range or weekdays")
-    if stamps.dates is None or not (options.needs_dates or by_date):
-        return None
-    parse = parse_dates if options.needs_dates else dates_for_order
-    dates = parse(stamps.dates, options.dayfirst)
-    return None if dates is None else dates.astype(np.int64)[stamps.day]
-
-
-def _on_clock(
-    start: Array, stamps: Stamps, present: Array, options: ReadOptions
-) -> tuple[Array, Array]:
-    """The starts on the clock that is asked for, and which of them can be placed on it."""
-    target = options.timezone or options.file_timezone
-    if target is None:
-        return start, np.full(len(start), True) if stamps.elapsed is None else ~stamps.elapsed
-    zone = options.file_timezone or zone_in(stamps.label)
-    if stamps.offset is not None and not (stamps.abbreviated and options.file_timezone):
-        instants = _clock(start - stamps.offset).tz_localize("UTC")
-    elif zone is None:
-        raise InputError("does not say which time zone it is in: give the option file_timezone")
-    else:
-        since_midnight = 0 if stamps.elapsed is None else stamps.elapsed * stamps.minute
-        local = _clock(start - since_midnight)
-        # Of an hour that comes twice, the first is summer time. Periods count on from midnight.
-        first = ~local.duplicated(keep="first" if start[0] <= start[-1] else "last")
-        first |= False if stamps.elapsed is None else stamps.elapsed
-        instants = local.tz_localize(zone, ambiguous=first, nonexistent="NaT")
-        instants += np.asarray(since_midnight, dtype="timedelta64[m]")
-        says_summer_time = options.file_timezone or "/" in stamps.label
-        if not says_summer_time and (instants.isna() & present).any() and not stamps.ends:
-            raise InputError(
-                f"has values in the hour that {zone} skips in spring, so it may keep winter time "
-                "all year: give the option file_timezone"
-            )
-    moved = instants.tz_convert(target).tz_localize(None).to_numpy().astype("datetime64[m]")
-    placed = ~np.isnat(moved)
-    return np.where(placed, moved.astype(np.int64), start), placed
-
-
-def _clock(minutes: Array) -> pd.DatetimeIndex:
-    return pd.DatetimeIndex(minutes.astype("datetime64[m]").astype("datetime64[s]"))
+    trusted = np.bincount(day, minlength=len(least)) * least > MINUTES_A_DAY / 2
+    return np.asarray(np.where(trusted & (least <= 60), least, usual)[days])
 
 
 def _in_range(days: Array, options: ReadOptions) -> Array:

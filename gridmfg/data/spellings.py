@@ -58,7 +58,7 @@ def _numbers(cells: Array) -> Array:
     try:
         return cells.astype(float)
     except ValueError:
-        texts = pd.Series(cells, dtype=object).str.decode("utf-8", "replace").str.replace(",", ".")
+        texts = np.strings.decode(np.strings.replace(cells, b",", b"."), errors="replace")
         return np.asarray(pd.to_numeric(texts, errors="coerce"), dtype=float)
 
 

@@ -4,8 +4,9 @@ Distinct dates and times are few even in a long file, so each is parsed once.
 """
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ from gridmfg.data.cells import (
     snapped,
     utc_offset,
 )
-from gridmfg.data.dates import chronological_order, possible_dates
+from gridmfg.data.dates import Calendar, day_numbers
 from gridmfg.data.zones import may_skip_an_hour
 from gridmfg.errors import InputError
 from gridmfg.support.arrays import Array
@@ -36,10 +37,9 @@ JITTER = 30
 
 @dataclass(frozen=True)
 class Stamps:
-    """For each reading, its `minute` after midnight and its `day`, an index into `dates`.
+    """For each reading, its `minute` after midnight and the number of its `day`.
 
     Attributes:
-        dates: As written, since the mean day seldom needs to know which date is which.
         ends: Whether the file shows that stamps mark their interval's end. None if it leaves doubt.
         interval: The minutes that a reading covers, where the layout says.
         elapsed: For numbered periods, whether the reading is on a day with a clock change,
@@ -52,7 +52,7 @@ class Stamps:
 
     minute: Array
     day: Array
-    dates: list[str] | None
+    calendar: Calendar
     ends: bool | None = False
     interval: int | None = None
     elapsed: Array | None = None
@@ -60,6 +60,10 @@ class Stamps:
     abbreviated: bool = False
     label: str = ""
     second: Array | None = None
+
+    @cached_property
+    def times(self) -> Array:
+        return np.asarray(self.day * MINUTES_A_DAY + self.minute)
 
     def keys(self) -> Array:
         """A number for each reading, which only readings of the same time share."""
@@ -86,7 +90,7 @@ def from_times(
         seconds[times.index("")] = 0
         kept |= (time == times.index("")) & is_bare[day]
     if not kept.all():
-        _refuse_broken(rows.index[~kept], written[~kept], kept)
+        _refuse_broken(rows.index[~kept], map(decoded, written[~kept]), kept)
         time, day = time[kept], day[kept]
 
     used = np.bincount(time, minlength=len(times)) > 0
@@ -101,7 +105,7 @@ def from_times(
     minute = ((seconds + 1) // 60).astype(np.int64)[time]
     stamps = Stamps(
         minute,
-        *_days(day, days, minute),
+        *_days(day, days, minute, axis.dayfirst),
         offset=offsets[time].astype(np.int64) if has_offsets else None,
         abbreviated=bool(zones),
         label=label,
@@ -122,68 +126,75 @@ def from_periods(
     )
     kept = ~np.isnan(number + part)
     if not kept.all():
-        _refuse_broken(rows.index[~kept], np.asarray(rows[axis.period], bytes)[~kept], kept)
+        _refuse_broken(rows.index[~kept], rows[axis.period][~kept], kept)
     parts, part = np.unique(part[kept], return_inverse=True)
     from_one = bool(number[kept].min() > 0)
     number = (number[kept].astype(np.int64) - from_one) * len(parts) + part
     if len(parts) > 1 and (number.min(), number.max()) == (1, 24 * len(parts)):
         number, from_one = number - 1, True  # Hours and minutes that run to 24:00.
     day, days = (np.zeros_like(number), [""]) if dates is None else pd.factorize(dates[kept])
-    day, names = _days(day, days, number)
+    day, calendar = _days(day, days, number, axis.dayfirst)
 
-    last = np.zeros(day.max() + 1, dtype=np.int64)
-    np.maximum.at(last, day, number + 1)
+    last = pd.Series(number + 1).groupby(day).max()
     usual = _periods_a_day(last.max(), label)
-    is_short = last == usual - usual / 24
-    final_day = day[0 if is_short.any() and _is_descending(number) else -1]
     # A day may also be short because the file, or the meter, stops there.
-    for at in np.flatnonzero(is_short):
-        dates_of_day = [] if names is None else possible_dates(names[at])
-        is_short[at] = any(map(may_skip_an_hour, dates_of_day)) if dates_of_day else at != final_day
-    changed = (last > usual) | is_short
-    interval = MINUTES_A_DAY // usual
+    changed = [*last.index[last > usual]] + [
+        short
+        for short in last.index[last == usual - usual / 24]
+        if (short != day.max() if calendar.doubt else may_skip_an_hour(int(short)))
+    ]
+    interval, elapsed = MINUTES_A_DAY // usual, np.isin(day, changed)
     stamps = Stamps(
-        number * interval, day, names, interval=interval, elapsed=changed[day], label=label
+        number * interval, day, calendar, interval=interval, elapsed=elapsed, label=label
     )
-    return kept, stamps if from_one or changed.any() else _with_ends(stamps, axis)
+    return kept, stamps if from_one or changed else _with_ends(stamps, axis)
 
 
-def from_header(names: list[str], days: pd.Series, dated_rows: bool) -> tuple[Array, Stamps]:
+def from_header(
+    names: list[str], days: pd.Series | None, rows: int, axis: Axis
+) -> tuple[Array, Stamps]:
     """Which columns to keep, and their stamps row by row, for times across the columns."""
+    ends: bool | None = False
     if TIME.search(names[0]):
         minute = np.array([minute_of_day(name) for name in names], dtype=float)
         if np.isnan(minute).any():
             raise InputError(f"{names[np.isnan(minute).argmax()]!r} is not a time of day")
         minute = minute.astype(np.int64)
-        closes_day = minute[-1] % MINUTES_A_DAY == 0
-        ends = closes_day and minute[0] > 0
-        if closes_day:
+        if closes_day := minute[-1] % MINUTES_A_DAY == 0:
             minute[-1] = MINUTES_A_DAY
-        # With midnight at both ends, the last belongs to the next day.
-        kept = minute < MINUTES_A_DAY + ends
+        if minute[0] > 0 and not re.search(r":\d\d\D+\d", names[0]):  # A range gives its start.
+            ends = bool(closes_day) or None
     else:
         usual = _periods_a_day(len(names), "the header")
-        minute, ends = np.arange(len(names)) * (MINUTES_A_DAY // usual), False
-        kept = minute < MINUTES_A_DAY
-    day, dates = pd.factorize(days.to_numpy())
-    known = list(dates) if all(map(is_date, dates)) else None
-    if len(dates) == 1 < len(day) and not dated_rows:
-        day, known = np.arange(len(day)), None
-    return kept, Stamps(np.tile(minute[kept], len(day)), day.repeat(kept.sum()), known, bool(ends))
+        minute = np.arange(len(names)) * (MINUTES_A_DAY // usual)
+    # With midnight at both ends, the last belongs to the next day.
+    kept = minute < MINUTES_A_DAY + bool(ends)
+    day, calendar = np.arange(rows), Calendar()
+    if days is not None:
+        day, calendar = _days(*pd.factorize(days), day, axis.dayfirst)
+    return kept, Stamps(np.tile(minute[kept], rows), day.repeat(kept.sum()), calendar, ends)
 
 
 def from_order(count: int, interval: int | None) -> Stamps:
     """Rows without stamps: evenly spaced from midnight, and by default one day."""
     if interval is None:
-        one_day = count in PERIODS_A_DAY[:-1] or (0 < count < 24 and MINUTES_A_DAY % count == 0)
-        if not one_day:
+        if not is_one_day(count):
             raise InputError(
-                f"has {count} values and no times, which is not plainly one day: "
-                "give the minutes between values with the option interval_minutes"
+                f"has {count} values and no times, which is not plainly one day: if they run "
+                "from midnight, give the minutes between them with the option interval_minutes"
             )
         interval = MINUTES_A_DAY // count
     day, minute = np.divmod(np.arange(count) * interval, MINUTES_A_DAY)
-    return Stamps(minute, day, None, interval=interval)
+    return Stamps(minute, day, Calendar(), interval=interval)
+
+
+def is_one_day(count: int) -> bool:
+    return count in PERIODS_A_DAY[:-1] or (0 < count < 24 and MINUTES_A_DAY % count == 0)
+
+
+def is_descending(time: Array) -> bool:
+    steps = np.diff(time)
+    return bool(np.count_nonzero(steps < 0) > np.count_nonzero(steps > 0))
 
 
 def _each(parse: Callable[[str], Any], texts: Any, dtype: type = bool) -> Array:
@@ -233,32 +244,39 @@ def _tidied(seconds: Array) -> Array:
     return seconds
 
 
-def _days(day: Array, texts: Any, time: Array) -> tuple[Array, list[str] | None]:
-    """Each row's day, and their dates. Without any, a day ends where the time starts again."""
-    used = np.bincount(day, minlength=len(texts)) > 0
+def _days(code: Array, texts: Any, time: Array, dayfirst: bool | None) -> tuple[Array, Calendar]:
+    """The number of each row's day. Without names, a day ends where the time starts again."""
+    used = np.bincount(code, minlength=len(texts)) > 0
     merged, names = pd.factorize(pd.Series([text.strip(" T,") for text in texts]).where(used))
     if any(map(is_date, names)):
-        return merged[day], list(names)
+        numbers, calendar = day_numbers(list(names), dayfirst)
+        return numbers[merged][code], calendar
     if len(names) > 1:
-        return merged[day], None
-    steps = np.diff(time, prepend=time[0])
-    return np.cumsum(steps > 0 if _is_descending(time) else steps < 0), None
+        return merged[code], Calendar()
+    forwards = slice(None, None, -1 if is_descending(time) else 1)
+    return np.cumsum(np.diff(time[forwards], prepend=0) < 0)[forwards], Calendar()
 
 
 def _with_ends(stamps: Stamps, axis: Axis) -> Stamps:
-    """Stamps mark ends if a heading says so, or if they run from just past midnight to midnight."""
-    minute, day = stamps.minute, stamps.day
-    if minute.min() > 0:
-        return replace(stamps, ends=axis.marks == "end" or minute.max() == MINUTES_A_DAY)
-    if _midnight_closes_its_day(minute, day):
+    """With what a heading, or else the first and the last stamp, say of `ends`."""
+    minute = stamps.minute
+    if minute.min() == 0 and _midnight_closes_its_day(minute, stamps.day):
         minute = np.where(minute == 0, MINUTES_A_DAY, minute)
         return replace(stamps, minute=minute, second=None, ends=True)
-    return replace(stamps, ends=axis.marks == "end" or _runs_to_midnight(stamps))
+    first, last = stamps.times.min(), stamps.times.max()
+    if first % MINUTES_A_DAY == 0:
+        return replace(stamps, ends=axis.marks == "end")
+    second = stamps.times[stamps.times > first].min(initial=first + MINUTES_A_DAY)
+    from_first_interval = first % MINUTES_A_DAY == second - first
+    to_midnight = from_first_interval and last % MINUTES_A_DAY == 0
+    writes_24 = minute.min() > 0 and minute.max() == MINUTES_A_DAY
+    are_ends = axis.marks == "end" or to_midnight or writes_24
+    return replace(stamps, ends=True if are_ends else None)
 
 
 def _midnight_closes_its_day(minute: Array, day: Array) -> bool:
     """Whether each 00:00 follows the evening of its own date, and so stands for 24:00."""
-    if _is_descending(minute[:1000]):
+    if is_descending(minute[:1000]):
         minute, day = minute[::-1], day[::-1]
     midnights = np.flatnonzero(minute == 0)
     before = midnights - 1
@@ -267,32 +285,9 @@ def _midnight_closes_its_day(minute: Array, day: Array) -> bool:
     return bool(midnights[0] > 0 and (follows & (day[before] == day[midnights])).all())
 
 
-def _is_descending(time: Array) -> bool:
-    steps = np.diff(time)
-    return bool(np.count_nonzero(steps < 0) > np.count_nonzero(steps > 0))
-
-
-def _runs_to_midnight(stamps: Stamps) -> bool | None:
-    """Whether the first stamp is one interval past midnight, and the last is at midnight.
-
-    None if only the last is so, and the first is later in its day, where it shows nothing.
-    """
-    days, past_midnight = np.arange(stamps.day.max() + 1), stamps.day[stamps.minute > 0]
-    if np.bincount(past_midnight, minlength=len(days)).all() or not len(past_midnight):
-        return False
-    if stamps.dates is not None:
-        days = chronological_order(stamps.dates)
-    elif days[0] not in past_midnight:
-        days = days[::-1]
-    first, last = (np.unique(stamps.minute[stamps.day == day]) for day in days[[0, -1]])
-    if last.any() or first[0] == 0:
-        return False
-    return True if len(first) > 1 and first[0] == np.diff(first).min() else None
-
-
-def _refuse_broken(lines: Any, cells: Array, stamped: Array) -> None:
+def _refuse_broken(lines: Any, cells: Iterable[str], stamped: Array) -> None:
     """Blank rows, repeated headers and notes have no stamp. A broken stamp is an error."""
-    for line, cell in zip(lines, map(decoded, cells), strict=True):
+    for line, cell in zip(lines, cells, strict=True):
         if re.fullmatch(r"\d[\d\s./T-]*:[\d\s:.+-]*|\d[\d\s./T-]{9,}", cell.strip()):
             raise InputError(f"line {line}: {cell.strip()!r:.40} is not a time of day")
     if not stamped.any():
@@ -300,7 +295,7 @@ def _refuse_broken(lines: Any, cells: Array, stamped: Array) -> None:
 
 
 def _period_numbers(cells: pd.Series) -> Array:
-    code, texts = distinct(np.asarray(cells, dtype=bytes))
+    code, texts = pd.factorize(cells)
     return np.asarray(_each(period_number, texts, float)[code])
 
 

@@ -1,4 +1,8 @@
-"""A sheet of an .xlsx workbook as CSV."""
+"""A sheet of an .xlsx workbook as CSV.
+
+`pandas.read_excel` fills the whole rectangle up to the last cell, so one stray cell in a far corner
+takes all the memory there is.
+"""
 
 import csv
 import datetime
@@ -9,17 +13,17 @@ from typing import Any, TypeAlias
 
 from defusedxml import EntitiesForbidden
 
+from gridmfg.data.headings import folded
 from gridmfg.errors import InputError, unknown
 from gridmfg.support.limits import check_limit
 
 NEAR = 200
-"""Runs of empty rows or columns up to this length are kept, so that errors name the right line."""
-
 _Rows: TypeAlias = dict[int, dict[int, Any]]
 """The filled cells, by row and column. A sheet may claim 17 billion, for one coloured cell."""
 
 
-def sheet_as_csv(raw: bytes, sheet: str | None) -> str:
+def sheet_as_csv(raw: bytes, sheet: str | None, column: str | None) -> str:
+    """By default, of the only sheet that has numbers, or of the only one that names `column`."""
     import openpyxl
 
     try:
@@ -34,9 +38,12 @@ def sheet_as_csv(raw: bytes, sheet: str | None) -> str:
         # openpyxl parses with defusedxml, and wraps some of its errors.
         if isinstance(error.__cause__ or error, EntitiesForbidden):
             raise InputError("declares XML entities, which are not expanded") from None
-        raise InputError("is a damaged workbook") from None
+        raise InputError("is damaged, or is no .xlsx workbook: save it as one, or as CSV") from None
     if sheet is None:
-        filled = [name for name, rows in sheets.items() if _holds_numbers(rows)] or list(sheets)[:1]
+        tops = {name: _first_cells(rows) for name, rows in sheets.items()}
+        filled = [x for x in tops if sum(isinstance(cell, int | float) for cell in tops[x]) > 3]
+        named = [x for x in filled if column and folded(column) in map(folded, map(str, tops[x]))]
+        filled = named or filled or list(sheets)[:1]
         if len(filled) > 1:
             raise InputError(f"has the sheets {', '.join(filled)}: choose with the option sheet")
         sheet = filled[0]
@@ -54,25 +61,21 @@ def _filled_cells(sheet: Any) -> _Rows:
     }
 
 
-def _holds_numbers(rows: _Rows) -> bool:
-    first = (cell for index in range(100) for cell in rows.get(index, {}).values())
-    return sum(isinstance(cell, int | float) for cell in first) > 3
+def _first_cells(rows: _Rows) -> list[Any]:
+    return [cell for index in range(100) for cell in rows.get(index, {}).values()]
 
 
 def _as_csv(rows: _Rows) -> str:
-    columns, text = _places({at for row in rows.values() for at in row}), io.StringIO()
-    for index in _places(set(rows)):
-        row = rows.get(index, {})
-        csv.writer(text).writerow([_cell_text(row.get(at)) for at in columns])
+    """Empty rows and the first empty columns are kept, so that errors name the right place."""
+    filled = {at for row in rows.values() for at in row}
+    columns = sorted({*filled, *range(min(max(filled, default=0), NEAR))})
+    check_limit("bytes in a file", len(columns) * max(rows, default=0))
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(
+        [_cell_text(rows[line].get(at)) for at in columns] if line in rows else []
+        for line in range(max(rows, default=0) + 1)
+    )
     return text.getvalue()
-
-
-def _places(filled: set[int]) -> list[int]:
-    places: list[int] = []
-    for at in sorted(filled):
-        after = places[-1] + 1 if places else 0
-        places += range(after if at - after < NEAR else at, at + 1)
-    return places
 
 
 def _cell_text(cell: Any) -> str:

@@ -27,6 +27,7 @@ _ZONES_IN_HEADINGS = {
     r"\baest\b(?! ?/)": "Australia/Brisbane",
     r"\bjst\b": "Asia/Tokyo",
 }
+_EPOCH = datetime.datetime(1970, 1, 1)
 
 
 def zone_in(heading: str) -> str | None:
@@ -36,28 +37,31 @@ def zone_in(heading: str) -> str | None:
     return next((zone for name, zone in _ZONES_IN_HEADINGS.items() if re.search(name, words)), None)
 
 
-def may_come_twice(date: datetime.date | None, minute: int) -> bool:
-    """Whether clocks go back somewhere within an hour of this local time."""
-    if date is None:
-        return minute < 4 * 60
-    time = datetime.datetime.combine(date, datetime.time()) + datetime.timedelta(minutes=minute)
-    near = [time + datetime.timedelta(hours=hours) for hours in (-1, 0, 1)]
+def clock_jumps_at(time: int, jump: int, zone: str | None = None) -> bool:
+    """Whether a clock shows this time just as it has jumped by `jump` minutes.
+
+    `time` is local, in minutes since 1970. Without a zone, any will do.
+    """
+    # Python gives a skipped or repeated minute two meanings, which are the jump apart.
+    local = _EPOCH + datetime.timedelta(minutes=time - jump / 2)
     return any(
-        each.replace(tzinfo=zone).timestamp() < each.replace(tzinfo=zone, fold=1).timestamp()
-        for zone in _zones()
-        for each in near
+        local.replace(tzinfo=each).timestamp() - local.replace(tzinfo=each, fold=1).timestamp()
+        == 60 * jump
+        for each in (_zones() if zone is None else [ZoneInfo(zone)])
     )
+
+
+def may_come_twice(day: int | None, minute: int) -> bool:
+    """Whether clocks go back somewhere within an hour of this local time. `day` is since 1970."""
+    if day is None:
+        return minute < 4 * 60
+    return any(clock_jumps_at(60 * (24 * day + minute // 60 + x), -60) for x in (0, -1, 1))
 
 
 @cache
-def may_skip_an_hour(date: datetime.date) -> bool:
-    """Whether clocks go forward somewhere on this date."""
-    start = datetime.datetime.combine(date, datetime.time())
-    end = start + datetime.timedelta(days=1)
-    return any(
-        end.replace(tzinfo=zone).timestamp() - start.replace(tzinfo=zone).timestamp() < 24 * 3600
-        for zone in _zones()
-    )
+def may_skip_an_hour(day: int) -> bool:
+    """Whether clocks go forward somewhere on this day."""
+    return any(clock_jumps_at(60 * (24 * day + hour), 60) for hour in (3, 2, 4, 1))
 
 
 def _zones() -> Iterator[ZoneInfo]:

@@ -15,29 +15,34 @@ FILE_KEYS = ("demand", "profiles", "grid", "types")
 
 
 def game_with_demand(rules: type[AnyGame], parameters: Mapping[str, Any]) -> AnyGame:
-    """The game of these `parameters`, among which `demand` and `profiles` may be files."""
+    """The game of these `parameters`, among which `demand` and `profiles` may be time series."""
     own, names = dict(parameters), rules.parameter_names()
     reading = {key: own.pop(key, None) for key in READING_KEYS if key not in names}
-    if "profiles" in names and "profiles" not in own and _is_path(own.get("demand")):
-        own["profiles"] = own.pop("demand")  # A game of many days takes each day of the file.
-    if "profiles" in names and _is_path(own.get("profiles")):
+    reading = {key: value for key, value in reading.items() if value not in (None, {})}
+    has_series = _is_series(own.get("demand"), reading)
+    if "profiles" in names and "profiles" not in own and has_series:
+        # A game of many days takes each day of the series.
+        own["profiles"], has_series = own.pop("demand"), False
+    if "profiles" in names and _is_series(own.get("profiles"), reading):
         from gridmfg.data.days import read_days
 
-        own["profiles"] = read_days(own["profiles"], **_options(24, **reading))
-    elif any(x not in (None, {}) for x in reading.values()) and not _is_path(own.get("demand")):
+        own["profiles"] = read_days(own["profiles"], **_options(steps=24, **reading))
+    elif reading.keys() == {"read"} and _is_path(own.get("types")) and not has_series:
+        own["types"] = {"path": own["types"], **_options(**reading)}
+    elif reading and not has_series:
         raise InputError("column, where and read say how to read a file, but demand names none")
 
     demand = own.pop("demand", None)
-    if demand is not None and not _is_path(demand) and "demand" in names:
+    if demand is not None and not has_series and "demand" in names:
         own["demand"], demand = demand, None
     game = rules.from_parameters(own, also=("demand", *READING_KEYS))
     if demand is None:
         return game
 
-    if _is_path(demand):
-        from gridmfg.data.profile import read_profile
+    if has_series:
+        from gridmfg.data.days import read_profile
 
-        demand = read_profile(demand, **_options(game.steps_a_day, **reading))
+        demand = read_profile(demand, **_options(steps=game.steps_a_day, **reading))
     try:
         day = as_series(demand)
     except ValueError as error:
@@ -51,16 +56,27 @@ def game_with_demand(rules: type[AnyGame], parameters: Mapping[str, Any]) -> Any
 def names_a_file(parameter: tuple[str, Any]) -> bool:
     """From a name and its value. What others stored must not make us read a file."""
     name, value = parameter
-    return name in READING_KEYS or (name in FILE_KEYS and _is_path(value))
+    is_file = _is_path(value) or (isinstance(value, Mapping) and "path" in value)
+    return name in READING_KEYS or (name in FILE_KEYS and is_file)
 
 
 def _is_path(value: object) -> bool:
     return isinstance(value, str | PathLike)
 
 
-def _options(steps: int, column: Any = None, where: Any = None, read: Any = None) -> dict[str, Any]:
+def _is_series(value: Any, reading: Mapping[str, Any]) -> bool:
+    """Whether it is read as a time series. A pandas Series that numbers one day's steps is not."""
+    if not hasattr(value, "iloc"):
+        return _is_path(value)
+    from gridmfg.data.stamps import is_one_day
+
+    is_a_day = value.ndim == 1 and value.index.dtype.kind in "iuf" and is_one_day(len(value))
+    return bool(reading) or not is_a_day
+
+
+def _options(read: Any = None, **others: Any) -> dict[str, Any]:
     if not isinstance(read, Mapping | None):
         raise InputError(f"read must be a dict of read_profile's options, not {read!r:.40}")
-    if where and "where" in (read or {}):
+    if "where" in others and "where" in (read or {}):
         raise InputError("where is given twice, by itself and in read: keep one")
-    return {"column": column, "where": where, "steps": steps, **(read or {})}
+    return {**others, **(read or {})}

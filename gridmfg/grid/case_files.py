@@ -3,21 +3,20 @@
 import io
 import json
 import zlib
-from pathlib import Path
 from typing import Any
 
-from gridmfg.data.text import as_utf8
+from gridmfg.data.text import as_text, read_unpacked
 from gridmfg.errors import InputError
 from gridmfg.grid.matlab import case_in_text
-from gridmfg.support.files import FilePath, read_bytes
+from gridmfg.support.files import FilePath
 
 
 def read_case(path: FilePath) -> dict[str, Any]:
     """Of a .m file, a .mat file, or a PYPOWER dict that was saved as JSON."""
-    raw = read_bytes(Path(path), "bytes in a file")
+    raw = read_unpacked(path)
     if raw.startswith(b"MATLAB ") and b"MAT-file" in raw[:30]:
         return _case_in_binary(raw)
-    text = as_utf8(raw).decode()
+    text = as_text(raw)
     if not text.lstrip().startswith("{"):
         return case_in_text(text)
     try:

@@ -15,7 +15,7 @@ from pydantic.dataclasses import dataclass
 from gridmfg.algorithms.own_learner import OwnLearner
 from gridmfg.algorithms.registry import DEFAULT_STEPS, LEARNERS, configured
 from gridmfg.algorithms.tracks import check_track, concept_of
-from gridmfg.data.text import read_text
+from gridmfg.data.text import UNDECODED, as_text, read_unpacked
 from gridmfg.errors import InputError, missing_extra, other_version, unknown
 from gridmfg.games import registry
 from gridmfg.games.base import AnyGame
@@ -129,9 +129,11 @@ def read_experiment(path: Path) -> Experiment:
     path = experiment_file(path)
     with naming(path):
         try:
-            values = tomllib.loads(text := read_text(path))
+            values = tomllib.loads(text := as_text(read_unpacked(path)))
         except tomllib.TOMLDecodeError as error:
             raise InputError(f"is not valid TOML: {error}{_odd_character(text, error)}") from None
+        if UNDECODED in str(values):
+            raise InputError("has a value with letters that are not UTF-8: save it as UTF-8")
         if (version := values.pop("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
             raise InputError(other_version(version, FORMAT_VERSION))
         for plural in _LISTS:
@@ -139,9 +141,11 @@ def read_experiment(path: Path) -> Experiment:
                 values[plural] = values.pop(plural[:-1])
         experiment = validated(Experiment, values, "key")
     for name in FILE_KEYS:
+        # A file may come in a table, as its `path` beside the options for reading it.
         value = experiment.parameters.get(name)
-        if isinstance(value, str) and value not in NAMED_GRIDS:
-            experiment.parameters[name] = path.parent / Path(value).expanduser()
+        holder, key = (value, "path") if isinstance(value, dict) else (experiment.parameters, name)
+        if isinstance(file := holder.get(key), str) and file not in NAMED_GRIDS:
+            holder[key] = path.parent / Path(file).expanduser()
     return experiment
 
 

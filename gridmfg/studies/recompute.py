@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from gridmfg.data import embedded
-from gridmfg.data.days import dated_days
-from gridmfg.data.profile import read_profile
+from gridmfg.data.days import dated_days, read_profile
 from gridmfg.data.seasons import fit_seasons
 from gridmfg.errors import InputError, unknown
 from gridmfg.grid.network import Grid
@@ -47,7 +46,7 @@ def _caiso_net(demand: Path, generation: Path) -> Array:
 def _caiso_seasons(demand: Path, generation: Path) -> Array:
     """Of the mean of gross and net load, on the days that both files hold whole."""
     columns = (demand, "demand (MW)"), (generation, "WND"), (generation, "SUN")
-    series = [dated_days(*each, 24, _EIA_CLOCK) for each in columns]
+    series = [dated_days(path, 24, _EIA_CLOCK | {"column": name}) for path, name in columns]
     dates = reduce(np.intersect1d, (numbers for numbers, _ in series))
     gross, wind, sun = (days[np.isin(numbers, dates)] for numbers, days in series)
     day_of_year = dates - np.datetime64("2022-01-01").astype(int)

@@ -9,20 +9,10 @@ import zipfile
 import numpy as np
 import pytest
 
-from gridmfg import InputError, read_days, read_profile
+from gridmfg import InputError, read_profile
 from gridmfg.support.limits import LIMITS
 
 DAY = 100.0 + 10 * np.arange(24)
-
-
-@pytest.fixture
-def file(tmp_path):
-    def write(content):
-        path = tmp_path / "file"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return path
-
-    return write
 
 
 def table(heading, added=0, row="{hour},{first},{second}"):
@@ -136,7 +126,7 @@ def zipped(content, names=("folder/load.csv",)):
     return packed.getvalue()
 
 
-@pytest.mark.parametrize("pack", [gzip.compress, bz2.compress, lzma.compress, zipped])
+@pytest.mark.parametrize("pack", [gzip.compress, zipped])
 def test_a_packed_file_is_read_within_the_limit(file, pack, monkeypatch):
     packed = pack(table("Hour,A,B").encode())
     np.testing.assert_allclose(read_profile(file(packed), "A"), DAY)
@@ -145,7 +135,13 @@ def test_a_packed_file_is_read_within_the_limit(file, pack, monkeypatch):
     monkeypatch.setitem(LIMITS, "bytes in a file", 100_000)
     # Of a stream, it never reaches the end, which is damaged.
     with pytest.raises(InputError, match="too large"):
-        read_profile(file(pack(b"0" * 10**7)[: None if pack in (zipped, bz2.compress) else -9]))
+        read_profile(file(pack(b"0" * 10**7)[: None if pack is zipped else -9]))
+
+
+@pytest.mark.parametrize(("pack", "name"), [(bz2.compress, "bzip2"), (lzma.compress, "xz")])
+def test_a_packing_that_may_lose_a_stream_is_refused_by_name(file, pack, name):
+    with pytest.raises(InputError, match=f"packed with {name}: unpack"):
+        read_profile(file(pack(table("Hour,A,B").encode())), "A")
 
 
 def test_an_archive_of_several_files_names_them(file):
@@ -153,52 +149,61 @@ def test_an_archive_of_several_files_names_them(file):
         read_profile(file(zipped(b"1", ["a.csv", "b.csv"])))
 
 
-def channel(suffix, minutes, days, quality="A"):
-    values = ",".join(map(str, DAY.repeat(60 // minutes)))
-    records = [f"300,203106{day:02},{values},{quality},,,20310620010000," for day in days]
-    return "\n".join([f"200,NMI0000001,E1B1,1,{suffix},N1,METER,kWh,{minutes},", *records, ""])
+@pytest.mark.parametrize(
+    ("heading", "row", "complaint"),
+    [
+        ("Hour\t\tA\tB\tC", "{hour}\t{first}\t{second}\t\t3", "numbers under no heading"),
+        ("Hour\t\tA\tB", "{hour}\t{first}\t{second}\t", "numbers under no heading"),
+        ("Hour,Load, MW,B,C", "{hour},{first},{second},3", "which cell line 2 lacks"),
+        ("Hour,B,Flag", "{hour},{first},{second},ok", "line 2 has more cells"),
+    ],
+)
+def test_a_header_that_does_not_fit_the_rows_is_refused(file, heading, row, complaint):
+    with pytest.raises(InputError, match=complaint):
+        read_profile(file(table(heading, row=row)), "B")
 
 
-def test_nem12(file):
-    head = "100,NEM12,203106200900,FROM,TO\n" + channel("E1", 30, [1, 2])
-    unmeasured = channel("E1", 30, [3], "N") + channel("E1", 30, [4], "V") + "400,1,2,N,,\n900"
-    with pytest.warns(UserWarning, match="'2031-06-03', '2031-06-04'"):
-        np.testing.assert_allclose(read_days(file(head + unmeasured), steps=24), [DAY, DAY])
-    for other, where in (
-        (channel("E1", 5, [3]), {"duration": 5}),
-        (
-            channel("B1", 30, [1]).replace("100.0", "0"),
-            {"suffix": "E1"},
-        ),
-    ):
-        with pytest.raises(InputError, match=f"differ in '{next(iter(where))}'"):
-            read_profile(file(head + other))
-        np.testing.assert_allclose(read_profile(file(head + other), steps=24, where=where), DAY)
-    with pytest.raises(InputError, match="line 3 is not a valid 300 record"):
-        read_profile(file(head.replace("100.0,", "", 1)))
+@pytest.mark.parametrize(
+    ("odd", "complaint"),
+    [
+        ("7,ok", "which cell line 902 lacks"),
+        ("7,ok,", "which cell line 902 lacks"),
+        ("1,234,7,ok,", "line 902 has more cells"),
+        ("1,7,ok,,,late", "line 902 has more cells"),
+    ],
+)
+def test_a_shifted_row_deep_in_a_file_is_refused(file, odd, complaint):
+    times = np.datetime64("2031-05-06T00:00") + 60 * np.arange(2400)
+    rows = [f"{time},{odd if at == 900 else '1,7,ok,'}" for at, time in enumerate(times)]
+    with pytest.raises(InputError, match=complaint):
+        read_profile(file("\n".join(["time,load,wind,flag,note", *rows])), "load")
 
 
-def green_button(readings, accumulation=4):
-    """`readings` are values, with their start and duration or without."""
-    period = "<timePeriod><start>{}</start><duration>{}</duration></timePeriod>"
-    body = "".join(
-        f"<IntervalReading>{period.format(*when) if when else ''}<value>{value}</value>"
-        "</IntervalReading>"
-        for value, *when in readings
-    )
-    return (
-        f"<feed><entry><ReadingType><accumulationBehaviour>{accumulation}</accumulationBehaviour>"
-        "<intervalLength>3600</intervalLength><uom>72</uom></ReadingType></entry><entry>"
-        f"<IntervalBlock><interval><start>86400</start></interval>{body}</IntervalBlock></entry></feed>"
-    )
+def test_empty_cells_may_be_left_off_the_end_of_a_row(file):
+    text = table("Hour,A,B,Note").replace("-110.0", "-110.0,checked").replace("-120.0", "-120.0,,,")
+    np.testing.assert_allclose(read_profile(file(text), "B"), -DAY)
 
 
-def test_green_buttons_registers_durations_and_bare_readings(file):
-    bare = [(value,) for value in DAY]
-    np.testing.assert_allclose(read_profile(file(green_button(bare))), DAY)
-    with pytest.raises(InputError, match="running total"):
-        read_profile(file(green_button([(x,) for x in DAY.cumsum()], accumulation=1)))
-    mixed = file(green_button(bare + [(9, 2 * 86400 + 900 * x, 900) for x in range(96)]))
-    with pytest.raises(InputError, match="differ in 'duration'"):
-        read_profile(mixed)
-    np.testing.assert_allclose(read_profile(mixed, where={"duration": 3600}), DAY)
+@pytest.mark.parametrize("first", ["", "Hour", "0"])
+def test_headings_may_be_numbers(file, first):
+    path = file(table(f"{first},101,205"))
+    np.testing.assert_allclose(read_profile(path, 205, interval_minutes=60), -DAY)
+    if first != "0":
+        np.testing.assert_allclose(read_profile(path, "column 2", interval_minutes=60), DAY)
+
+
+def test_a_lone_number_above_whole_days_is_not_taken_for_a_value(file):
+    with pytest.raises(InputError, match="first may hold headings"):
+        read_profile(file("101\n" + "\n".join(map(str, DAY))), interval_minutes=60)
+
+
+def test_as_many_numbered_loads_as_hours_are_no_times(file):
+    rows = [["", *range(1, 25)], *([hour, *(DAY[hour] + np.arange(24))] for hour in range(24))]
+    path = file("\n".join(",".join(map(str, row)) for row in rows))
+    np.testing.assert_allclose(read_profile(path, "3"), DAY + 2)
+
+
+def test_a_gap_in_rows_without_times_shifts_nothing(file):
+    rows = [f"{at},{'' if at == 5 else DAY[at % 24]}" for at in range(48)]
+    day = read_profile(file("\n".join([",A", *rows])), "A", interval_minutes=60)
+    np.testing.assert_allclose(day, DAY)

@@ -38,7 +38,7 @@ def test_the_price_line_is_found_across_time_zones_and_clock_changes(tmp_path):
     prices = write(tmp_path / "price.csv", local, 6.16 + 65e-5 * load)
     with pytest.raises(gridmfg.InputError, match=r"price\.csv.*file_timezone"):
         gridmfg.calibrate_price(loads, prices)
-    in_paris = {"path": prices, "file_timezone": "Europe/Paris"}
+    in_paris = {"path": prices, "file_timezone": "Europe/Paris", "stamps": "start"}
     fit = gridmfg.calibrate_price(loads, in_paris)
     assert (fit.price_intercept, fit.price_slope, fit.r_squared) == pytest.approx((6.16, 65e-5, 1))
     assert fit.hours == len(instants)

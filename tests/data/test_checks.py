@@ -34,8 +34,9 @@ def test_where_chooses_rows(zones, where):
     [
         ({"Name": "EAST"}, "no row where 'Name' is 'EAST': it holds 'N.Y.C.', 'WEST END'"),
         ({"Nmae": "EAST"}, "did you mean 'Name'"),
-        ({"Name": ["N.Y.C."]}, "one value for each column"),
-        ("Name=N.Y.C.", "one value for each column"),
+        ({"Name": ["N.Y.C.", "EAST"]}, "no row where 'Name' is 'EAST'"),
+        ({"Name": []}, "a value or a list of values"),
+        ("Name=N.Y.C.", "must map columns to values"),
     ],
 )
 def test_a_wrong_where_is_named(zones, where, complaint):
@@ -138,7 +139,7 @@ def test_only_a_heading_says_that_stamps_from_noon_are_ends(write):
 def test_periods_under_a_japanese_heading(write):
     rows = [f"2024/04/0{day},{at + 1},{DAY[at // 2]}" for day in (1, 2) for at in range(48)]
     path = write("受渡日,時刻コード,価格", *rows, encoding="cp932")
-    np.testing.assert_allclose(read_profile(path, "価格", 24), DAY)
+    np.testing.assert_allclose(read_profile(path, "価格", 24, encoding="shift_jis"), DAY)
 
 
 @pytest.mark.parametrize(("heading", "parts"), [("Interval", (1, 2)), ("Minute", (0, 30))])
@@ -164,3 +165,75 @@ def test_amounts_of_money(write):
     np.testing.assert_allclose(read_profile(write("t,price", *rows)), -DAY)
     with pytest.raises(InputError, match="mixes the currencies"):
         read_profile(write("t,price", *rows, "2022-01-15 00:00:00,€5"))
+
+
+def test_a_series_that_is_split_over_registers_gets_no_example_of_a_part(write, command):
+    rows = [
+        f"{time},{way} {'day' if 6 <= time.hour < 22 else 'night'},{scale * value}"
+        for time, value in hourly()
+        for way, scale in (("in", 1), ("out", 0))
+    ]
+    path = write("t,register,kWh", *rows)
+    with pytest.raises(InputError, match=r"'register'.*a list") as refusal:
+        read_profile(path)
+    assert "where=" not in str(refusal.value)
+    np.testing.assert_allclose(read_profile(path, where={"register": ["in day", "in night"]}), DAY)
+    done = command("profile", path, "--where", "register=in day", "--where", "register=in night")
+    assert done.out.splitlines()[1] == f"00:00,{DAY[0]}"
+
+
+def use(days):
+    times = pd.date_range("2022-01-10", periods=24 * days, freq="h")
+    return pd.Series(np.random.default_rng(0).uniform(0, 2, len(times)), times)
+
+
+TOTALS = {
+    "plain": 4200 + use(4).cumsum(),
+    "of one day": 4200 + use(1).cumsum(),
+    "newest first": use(4).cumsum()[::-1],
+    "rolled over": use(9).cumsum() % 100,
+    "with dropouts": use(9).cumsum().mask(np.arange(216) % 25 == 3, 0),
+    "of a charger": use(9).where(np.arange(216) % 72 < 3, 0).cumsum(),
+    "reset each day": use(4).groupby(lambda time: time.day).cumsum().rename("Energy today"),
+}
+
+
+@pytest.mark.parametrize("kind", TOTALS)
+def test_a_running_total_is_refused(kind):
+    with pytest.raises(InputError, match="running total"):
+        read_profile(TOTALS[kind])
+
+
+def test_the_advice_for_a_running_total_gives_the_use():
+    total = use(4).cumsum().shift(1, "h")  # A register is read at the end of each hour.
+    day = read_profile(total.diff().shift(-1), stamps="start")
+    np.testing.assert_allclose(day, use(4)[1:].groupby(lambda time: time.hour).mean())
+
+
+def test_demand_that_grows_is_no_running_total():
+    assert read_profile(use(4) + np.linspace(0, 20, 96)).shape == (24,)
+
+
+@pytest.mark.parametrize("visits_a_day", [1, 3, 24, 200])
+@pytest.mark.parametrize("rounded", ["1min", "15min", "1h"])
+@pytest.mark.parametrize("options", [{}, {"interval_minutes": 60, "stamps": "start"}])
+def test_a_log_of_visits_is_refused(visits_a_day, rounded, options):
+    rng = np.random.default_rng(0)
+    days = np.sort(rng.uniform(0, 30, 30 * visits_a_day))
+    times = (pd.Timestamp("2022-01-10") + pd.to_timedelta(days, "D")).floor(rounded)
+    with pytest.raises(InputError) as refusal:
+        read_profile(pd.Series(rng.uniform(5, 30, len(times)), times), steps=24, **options)
+    assert "interval_minutes" not in str(refusal.value)
+
+
+def test_a_logger_that_misses_its_times_is_read_with_the_interval():
+    load = pd.Series(DAY.repeat(4), pd.date_range("2022-01-10", periods=96, freq="15min"))
+    load.index += pd.to_timedelta(np.arange(96) % 3, "min")
+    np.testing.assert_allclose(read_profile(load, steps=24, interval_minutes=15), DAY, rtol=0.05)
+
+
+@pytest.mark.parametrize("options", [{}, {"interval_minutes": 60}])
+def test_daily_values_are_not_taken_for_hours(write, options):
+    rows = [f"{time.date()},{value}" for time, value in hourly(days=48)[::24]]
+    with pytest.raises(InputError, match="one value a day"):
+        read_profile(write("date,kWh", *rows), **options)

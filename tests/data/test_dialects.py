@@ -121,6 +121,8 @@ def test_any_dialect_gives_back_the_profile(tmp_path_factory, header, style, dat
     readings = [(time, None if at == 30 else x, "5") for at, (time, x) in enumerate(hourly())]
     path = save(tmp_path_factory.mktemp("dialect"), header, readings, style)
     options = {"start": "2022-01-14"} if dated else {}
+    if style["encoding"] not in ("utf-8", "utf-8-sig", "utf-16"):
+        options["encoding"] = style["encoding"]
     np.testing.assert_allclose(read_profile(path, "DEMANDÉ", **options), DAY + 7 * dated)
 
 
@@ -155,7 +157,7 @@ def test_any_arrangement_gives_the_right_day_or_an_error(
     path = save(tmp_path_factory.mktemp("arranged"), header, readings, style)
     where = {"Région": zones[0]} if chooses else None
     try:
-        day = read_profile(path, "Demandé", where=where)
+        day = read_profile(path, "Demandé", where=where, encoding=style["encoding"])
     except InputError:
         is_unclear = len(zones) > 1 and not chooses
         assert is_unclear or order in ("descending", "shuffled")

@@ -124,10 +124,17 @@ def test_a_workbook(tmp_path):
         read_profile(path)
 
 
-def test_a_name_in_a_cyrillic_code_page(write):
-    rows = (f"{time};{value};1" for time, value in hourly())
-    path = write("Время;Нагрузка;Цена", *rows, encoding="cp1251")
-    np.testing.assert_allclose(read_profile(path, "нагрузка"), DAY)
+def test_a_code_page_is_asked_for_only_where_a_byte_of_it_is_needed(write):
+    rows = (f"{time};{value};1\u00a0234,5" for time, value in hourly())
+    path = write("Время;Нагрузка;price", *rows, encoding="cp1251")
+    np.testing.assert_allclose(read_profile(path, "column 2"), DAY)
+    np.testing.assert_allclose(read_profile(path, "нагрузка", encoding="cp1251"), DAY)
+    assert read_profile(path, "price", encoding="cp1251")[0] == 1234.5
+    for column in ("нагрузка", "price", None):
+        with pytest.raises(InputError, match="option encoding"):
+            read_profile(path, column)
+    with pytest.raises(InputError, match="a code page's name"):
+        read_profile(path, encoding="zip")
 
 
 def test_an_ambiguous_file_names_the_option_that_settles_it(write):

@@ -1,6 +1,7 @@
 """The rules of the household games, their markets, and users' tables of types."""
 
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -114,6 +115,23 @@ def test_a_file_of_types_reads_as_people_save_it(saved, tmp_path):
     (tmp_path / "homes.csv").write_bytes(FILES[saved](pd.DataFrame(HOMES)))
     game = gridmfg.game("Households-v0", types=tmp_path / "homes.csv")
     assert game == gridmfg.game("Households-v0", types=HOMES)
+
+
+def test_a_workbook_of_types_has_its_sheet_chosen(command):
+    expected, path = gridmfg.game("Households-v0", types=HOMES), Path("homes.xlsx")
+    sheets = {"costs": pd.DataFrame({"price": range(9)}), "today": pd.DataFrame(HOMES)}
+    for more in ({}, {"2040": pd.DataFrame(HOMES)[:2]}):
+        with pd.ExcelWriter(path) as book:
+            for name, table in (sheets | more).items():
+                table.to_excel(book, sheet_name=name, index=False)
+        if not more:
+            assert gridmfg.game("Households-v0", types=path) == expected
+    with pytest.raises(gridmfg.InputError, match=r"today, 2040.*option sheet"):
+        gridmfg.game("Households-v0", types=path)
+    assert gridmfg.game("Households-v0", types={"path": path, "sheet": "today"}) == expected
+    assert gridmfg.game("Households-v0", types=path, read={"sheet": "today"}) == expected
+    for flag in ("--read", "--types-read"):
+        assert command("solve", "Households-v0", "--types", path, flag, "sheet=2040").code == 0
 
 
 def test_types_come_from_a_data_frame_and_stay_as_they_are():

@@ -1,6 +1,7 @@
 """The table of the types of home: the built-in one, and the checks of a user's own."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
 from os import PathLike
 from typing import Any, NoReturn
 
@@ -11,6 +12,7 @@ from gridmfg.games.households.rules import HOURS, Home
 from gridmfg.support.arrays import Array, read_only
 from gridmfg.support.files import naming
 from gridmfg.support.limits import check_limit
+from gridmfg.support.validation import validated
 
 USUAL_TYPES = 512
 
@@ -84,10 +86,16 @@ def as_types(given: Any) -> HomeTypes:
     if isinstance(given, HomeTypes):
         return given
     if isinstance(given, str | PathLike):
+        given = {"path": given}
+    if isinstance(given, Mapping) and "path" in given:
         from gridmfg.data.columns import read_columns
+        from gridmfg.data.options import ReadOptions
 
-        with naming(given):
-            return HomeTypes(*read_columns(given, expected="arrival"))
+        chosen = {name: value for name, value in given.items() if name != "path"}
+        options = validated(ReadOptions, chosen, "option", names=["sheet", "encoding", "decimal"])
+        with naming(given["path"]):
+            table = read_columns(given["path"], replace(options, column="arrival"))
+            return HomeTypes(table.items(), table.index)
     if isinstance(given, Mapping) or hasattr(given, "columns"):
         return HomeTypes(given.items())
     raise InputError(f"must be a dict of columns, a DataFrame or a file, not {given!r:.40}")
