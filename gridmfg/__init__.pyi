@@ -17,8 +17,6 @@ from .baselines.solving import best_response as best_response
 from .baselines.solving import price_of_anarchy as price_of_anarchy
 from .baselines.solving import solve as solve
 from .baselines.storage.general import solve_general as solve_general
-from .data.calibration import calibrate_demand as calibrate_demand
-from .data.calibration import calibrate_price as calibrate_price
 from .data.days import read_days as read_days
 from .data.days import read_profile as read_profile
 from .envs.checking import check_game as check_game
@@ -46,5 +44,7 @@ from .policies.mixture import as_policy as as_policy
 from .policies.mlp import MLP as MLP
 from .policies.saving import load_policy as load_policy
 from .policies.saving import save_policy as save_policy
+from .studies.calibration import calibrate_demand as calibrate_demand
+from .studies.calibration import calibrate_price as calibrate_price
 
 __version__: str

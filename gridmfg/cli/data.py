@@ -64,7 +64,7 @@ def demand(
     steps: Annotated[int, Option(help="In a day.")] = 48,
 ) -> None:
     """Print the daily shape and the volatilities, as lines for a config's [parameters]."""
-    from gridmfg.data.calibration import calibrate_demand
+    from gridmfg.studies.calibration import calibrate_demand
 
     one = None if home is None else {"path": home, **_source(home_column, home_where, home_read)}
     _print(
@@ -89,7 +89,7 @@ def price(
     ] = None,
 ) -> None:
     """Print the line of price against load, as lines for a config's [parameters]."""
-    from gridmfg.data.calibration import calibrate_price
+    from gridmfg.studies.calibration import calibrate_price
 
     first = {"path": load, **_source(column, where, read)}
     fit = calibrate_price(

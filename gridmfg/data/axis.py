@@ -13,7 +13,6 @@ from gridmfg.data.byte_cells import decoded
 from gridmfg.data.cells import (
     MINUTES_A_DAY,
     is_date,
-    is_stamp,
     minute_of_day,
     mostly,
     period_number,
@@ -249,11 +248,13 @@ def _date_columns(table: Table, clocks: list[int], near: int = 0) -> tuple[int, 
     if found:
         return (min(found, key=lambda at: abs(at + 0.5 - near)),)
 
+    whole = [at for at in others if _whole_numbers(table.sample[at][:50])]
+
     def columns_in(allowed: range) -> list[int]:
         def is_allowed(cell: str) -> bool:
             return (period_number(cell) or 0) in allowed
 
-        return [at for at in others if mostly(is_allowed, table.sample[at], share=0.95)]
+        return [at for at in whole if mostly(is_allowed, table.sample[at], share=0.95)]
 
     years, months, days = map(columns_in, (range(1900, 2200), range(1, 13), range(1, 32)))
     named = [
@@ -269,19 +270,6 @@ def _date_columns(table: Table, clocks: list[int], near: int = 0) -> tuple[int, 
         if year in years and month in months and day in days:
             return year, month, day
     return ()
-
-
-def refuse_unread_times(table: Table, taken: Collection[int]) -> None:
-    """Row order is the clock only where no other column looks like one."""
-    for at, (name, cells) in enumerate(zip(table.names, table.sample, strict=True)):
-        if at in taken or not cells or counts_rows(cells):
-            continue
-        named = headings.hints(headings.PERIOD, name) or re.search("date|time", name, re.I)
-        if named or mostly(is_stamp, cells):
-            raise InputError(
-                f"has no time of day that can be read in {name!r}: if the rows are "
-                "evenly spaced from midnight, give the option interval_minutes"
-            )
 
 
 def counts_rows(cells: list[str]) -> bool:

@@ -38,8 +38,11 @@ def cut_at(cells: Array, cuts: Array) -> tuple[Array, Array]:
 def distinct(cells: Array) -> tuple[Array, list[str]]:
     """A code for each cell, and the text of each code, in the order in which they first come."""
     count = max(1, -(-int(np.strings.str_len(cells).max()) // WORD))
-    words = pd.DataFrame(cells.astype(f"S{count * WORD}").view(np.uint64).reshape(-1, count))
-    codes = words.groupby(list(words), sort=False).ngroup().to_numpy()
+    words = cells.astype(f"S{count * WORD}").view(np.uint64).reshape(-1, count).T
+    # A date fills a run of rows, and only the first of each run needs to be looked up.
+    starts_run = np.append(True, np.any([word[1:] != word[:-1] for word in words], axis=0))
+    firsts = pd.DataFrame(dict(enumerate(word[starts_run] for word in words)))
+    codes = firsts.groupby(list(firsts), sort=False).ngroup().to_numpy()[starts_run.cumsum() - 1]
     example = np.empty(codes.max() + 1, dtype=np.intp)
     example[codes] = np.arange(len(codes))
     return codes, list(map(decoded, cells[example].tolist()))

@@ -6,9 +6,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gridmfg.data.text import UNDECODED
 from gridmfg.data.zones import HOURS_AHEAD_OF_UTC
 from gridmfg.support.arrays import Array
+from gridmfg.support.text import UNDECODED
 
 MINUTES_A_DAY = 1440
 PERIODS_A_DAY = (24, 48, 96, 144, 288, 1440)

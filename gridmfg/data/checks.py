@@ -135,7 +135,7 @@ def _is_clock_change(rows: pd.DataFrame, stamps: Stamps) -> bool:
 
 
 def _seldom_falls(changes: Array) -> bool:
-    return 4 * np.count_nonzero(changes < 0) < np.count_nonzero(changes > 0)
+    return bool(4 * np.count_nonzero(changes < 0) < np.count_nonzero(changes > 0))
 
 
 def _labels(table: Table, unread: list[int], rows: pd.DataFrame) -> dict[int, pd.Series]:

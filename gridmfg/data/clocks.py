@@ -43,11 +43,14 @@ def interval_starts(
     return np.where(placed, moved.astype(np.int64), start), placed
 
 
-def clock_name(stamps: Stamps, options: ReadOptions) -> str:
-    if options.zone or stamps.offset is None:
-        return options.zone or zone_in(stamps.label) or "the local time as written"
-    offsets = pd.unique(stamps.offset)
-    return " and ".join(f"UTC{'-' if x < 0 else '+'}{time_of_day(abs(x))}" for x in offsets)
+def described(stamps: Stamps, options: ReadOptions) -> str:
+    """What the stamps were taken for, and the result's clock."""
+    clock = options.zone or zone_in(stamps.label) or "the time as written"
+    if stamps.offset is not None and not options.zone:
+        offsets = pd.unique(stamps.offset)
+        clock = " and ".join(f"UTC{'-' if x < 0 else '+'}{time_of_day(abs(x))}" for x in offsets)
+    which = repr(stamps.label) if stamps.label else "its times"
+    return f"with {which} as {'ends' if stamps.ends else 'starts'}, in {clock}"
 
 
 def _clock_jumps(stamps: Stamps, length: Array, zone: str | None) -> tuple[Array, Array]:

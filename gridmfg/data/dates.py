@@ -29,10 +29,11 @@ def day_numbers(texts: Sequence[str], dayfirst: bool | None) -> tuple[Array, Cal
     If both orders give dates, the one that keeps them closer together is taken, with a doubt.
     """
     orders = (True, False) if dayfirst is None else (dayfirst,)
-    readings = [_parsed(texts, order) for order in orders]
+    spellings = dict.fromkeys(tuple(_plain(text, order) for text in texts) for order in orders)
+    readings = [_parsed(list(plain)) for plain in spellings]
     fitting = [dates.astype(np.int64) for dates in readings if not np.isnat(dates).any()]
     if not fitting:
-        text = texts[min(map(np.isnat, readings), key=np.sum).argmax()]
+        text = texts[int(min(map(np.isnat, readings), key=np.sum).argmax())]
         return np.arange(len(texts)), Calendar(doubt=f"{text.strip()!r:.40} is not a date")
     doubt = ""
     if (differs := fitting[0] != fitting[-1]).any():
@@ -43,9 +44,8 @@ def day_numbers(texts: Sequence[str], dayfirst: bool | None) -> tuple[Array, Cal
     return min(fitting, key=np.ptp), Calendar(dated=True, doubt=doubt)
 
 
-def _parsed(texts: Sequence[str], dayfirst: bool) -> Array:
+def _parsed(plain: list[str]) -> Array:
     """NaT for what is no date. pandas gives the year 1 to a date that has none."""
-    plain = [_plain(text, dayfirst) for text in texts]
     dates = pd.to_datetime(plain, format="mixed", errors="coerce")
     return np.asarray(dates.where(dates.year > 1), dtype="datetime64[D]")
 

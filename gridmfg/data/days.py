@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 
 from gridmfg.data.cells import MINUTES_A_DAY, time_of_day
-from gridmfg.data.resampling import resample
 from gridmfg.data.series import Series, read_series
 from gridmfg.data.sources import Source
 from gridmfg.data.zones import may_come_twice
 from gridmfg.errors import InputError, listed
-from gridmfg.support.arrays import Array
+from gridmfg.support.arrays import Array, resample
 from gridmfg.support.files import naming
 
 
@@ -42,10 +41,9 @@ def read_profile(
         encoding: The code page of text that is not UTF-8, such as "cp1252" or "shift_jis".
 
     Examples:
-        >>> from pathlib import Path
-        >>> rows = [f"2022-03-0{d} {hour}:00,{d + hour}" for d in (1, 2) for hour in range(24)]
-        >>> _ = Path("load.csv").write_text("time,MW\\n" + "\\n".join(rows))
-        >>> gridmfg.read_profile("load.csv", column="MW", steps=2).tolist()
+        >>> import pandas as pd
+        >>> hours = pd.date_range("2022-03-01", periods=48, freq="h")
+        >>> gridmfg.read_profile(pd.Series(hours.day + hours.hour, hours), steps=2).tolist()
         [7.0, 19.0]
     """
     series = read_series(path, {"column": column, **options})
@@ -65,10 +63,9 @@ def read_days(
     arguments are those of `read_profile`.
 
     Examples:
-        >>> from pathlib import Path
-        >>> rows = [f"2022-03-0{d} {hour}:00,{d + hour}" for d in (1, 2) for hour in range(24)]
-        >>> _ = Path("load.csv").write_text("time,MW\\n" + "\\n".join(rows))
-        >>> gridmfg.read_days("load.csv", column="MW", steps=2).tolist()
+        >>> import pandas as pd
+        >>> hours = pd.date_range("2022-03-01", periods=48, freq="h")
+        >>> gridmfg.read_days(pd.Series(hours.day + hours.hour, hours), steps=2).tolist()
         [[6.5, 18.5], [7.5, 19.5]]
     """
     return dated_days(path, steps, {"column": column, **options})[1]

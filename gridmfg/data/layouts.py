@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from gridmfg.data import stamps
-from gridmfg.data.axis import counts_rows, find_axis, refuse_unread_times
+from gridmfg.data.axis import counts_rows, find_axis
 from gridmfg.data.byte_cells import bytes_dtype
-from gridmfg.data.cells import MINUTES_A_DAY, TIME, is_date, is_number, mostly
+from gridmfg.data.cells import MINUTES_A_DAY, TIME, is_date, is_number, is_stamp, mostly
 from gridmfg.data.finding import NUMBERED, counts_up, is_time_heading
-from gridmfg.data.headings import folded
+from gridmfg.data.headings import PERIOD, folded, hints
 from gridmfg.data.numbers import is_missing, parse_numbers, plain_mark
 from gridmfg.data.options import ReadOptions
 from gridmfg.data.spellings import hour_range
@@ -117,8 +117,15 @@ def _in_order(
             raise InputError("has one value a day, which says nothing of a day's shape")
         if len(rows_a_day) > 1 or (interval and rows_a_day - {MINUTES_A_DAY / interval}):
             raise InputError("has no times, and its rows do not fill each of its dates evenly")
-    if interval is None:
-        refuse_unread_times(table, taken)
+    # Row order is the clock only where no other column looks like one.
+    for at, (name, sample) in enumerate(zip(table.names, table.sample, strict=True)):
+        is_named_so = hints(PERIOD, name) or re.search("date|time", name, re.I)
+        is_unread = at not in taken and sample and not counts_rows(sample)
+        if interval is None and is_unread and (is_named_so or mostly(is_stamp, sample)):
+            raise InputError(
+                f"has no time of day that can be read in {name!r}: if the rows are "
+                "evenly spaced from midnight, give the option interval_minutes"
+            )
     filled = cells.map(str.strip) != ""
     numbers_left = np.cumsum([is_number(cell.strip()) for cell in cells[taken[0]]][::-1])[::-1]
     kept = filled.any(axis=1).to_numpy() & (numbers_left > 0)

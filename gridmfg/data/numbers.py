@@ -1,4 +1,7 @@
-"""A column of text as numbers, with either decimal mark."""
+"""A column of text as numbers, with either decimal mark.
+
+pandas reads plain numbers. It drops a thousands mark wherever it stands, so 1,5 would be 15.
+"""
 
 import logging
 import re
@@ -98,8 +101,5 @@ def _marked(cells: pd.Series, decimal: str | None, separator: str) -> Array:
                     "may have a decimal mark or a thousands mark: "
                     "say whether the decimal mark is '.' or ',' with the option decimal",
                 )
-    values = np.full(len(distinct), np.nan)
-    values[list(tidy)] = [
-        float(cell.replace(_THOUSANDS[mark], "").replace(mark, ".")) for cell in tidy.values()
-    ]
-    return np.asarray(values[codes])
+    plain = pd.Series(tidy, dtype=str).str.replace(_THOUSANDS[mark], "").str.replace(mark, ".")
+    return np.array(plain.astype(float).reindex(codes))

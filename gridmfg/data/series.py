@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,11 @@ import pandas as pd
 
 from gridmfg.data import checks
 from gridmfg.data.cells import MINUTES_A_DAY
-from gridmfg.data.clocks import clock_name, interval_starts
+from gridmfg.data.clocks import described, interval_starts
 from gridmfg.data.dates import Calendar
 from gridmfg.data.layouts import Readings, extract
 from gridmfg.data.options import ReadOptions
-from gridmfg.data.sources import Source, name_of, opened
+from gridmfg.data.sources import Source, opened
 from gridmfg.data.stamps import Stamps
 from gridmfg.data.table import Table
 from gridmfg.errors import InputError, whole_number
@@ -69,7 +70,8 @@ class Series:
 def read_series(source: Source, given: Mapping[str, Any]) -> Series:
     """Find the table, read its values and stamps, check that reading, and put it on a clock."""
     options = validated(ReadOptions, given, "option")
-    with naming(name := name_of(source)), opened(source, options) as table:
+    name = str(source) if isinstance(source, str | PathLike) else f"the {type(source).__name__}"
+    with naming(name), opened(source, options) as table:
         readings = extract(table, options)
         return _on_the_clock(name, *_checked(table, readings, options), options)
 
@@ -114,10 +116,8 @@ def _on_the_clock(name: str, readings: Readings, length: Array, options: ReadOpt
         "at a clock change": int((wanted & present & ~placed).sum()),
     }
     rows = slice(None) if kept.all() else kept
-    stamping = (
-        f"every {' or '.join(map(str, pd.unique(length[rows])))} minutes, with stamps as "
-        f"{'ends' if stamps.ends else 'starts'}, in {clock_name(stamps, options)}"
-    )
+    stamping = f"every {' or '.join(map(str, pd.unique(length[rows])))} minutes, "
+    stamping += described(stamps, options)
     intervals = readings.values[rows], start[rows], length[rows]
     days = pd.unique(day[wanted])
     return Series(*intervals, stamps.calendar, days, skipped, name, readings.name, stamping)

@@ -13,18 +13,13 @@ from gridmfg.data import green_button, nem12
 from gridmfg.data.finding import find_table
 from gridmfg.data.options import ReadOptions
 from gridmfg.data.table import Table, table_of
-from gridmfg.data.text import UNDECODED, as_text, read_unpacked
 from gridmfg.data.workbook import sheet_as_csv
 from gridmfg.errors import InputError
 from gridmfg.support.files import FilePath
 from gridmfg.support.limits import check_limit
+from gridmfg.support.text import UNDECODED, as_text, read_unpacked
 
 Source: TypeAlias = FilePath | pd.Series | pd.DataFrame
-
-
-def name_of(source: Source) -> str:
-    """For messages."""
-    return str(source) if isinstance(source, str | PathLike) else f"the {type(source).__name__}"
 
 
 @contextmanager

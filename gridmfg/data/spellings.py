@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import TypeAlias
 
@@ -38,7 +39,7 @@ def respelling(sample: list[str]) -> Respelling | None:
     for pattern, plain in _PATTERNS.items():
         if mostly(pattern.fullmatch, sample):
             return partial(_each_cell, partial(pattern.sub, plain))
-    return _counting(np.unique(_numbers(np.strings.encode(np.array(sample, dtype=str)))))
+    return _counting(np.unique(_numbers(np.strings.encode(sample)))) if sample else None
 
 
 def hour_range(cell: str) -> str | None:
@@ -55,11 +56,10 @@ def _each_cell(respell: Callable[[str], str | None], cells: Array) -> Array:
 
 
 def _numbers(cells: Array) -> Array:
-    try:
+    with suppress(ValueError):
         return cells.astype(float)
-    except ValueError:
-        texts = np.strings.decode(np.strings.replace(cells, b",", b"."), errors="replace")
-        return np.asarray(pd.to_numeric(texts, errors="coerce"), dtype=float)
+    texts = np.strings.replace(cells, b",", b".").astype(object)
+    return np.asarray(pd.to_numeric(texts, errors="coerce"), dtype=float)
 
 
 def _counting(numbers: Array) -> Respelling | None:

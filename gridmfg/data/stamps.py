@@ -118,18 +118,15 @@ def from_periods(
     rows: pd.DataFrame, dates: pd.Series | None, axis: Axis, label: str
 ) -> tuple[Array, Stamps]:
     """Rows that number the periods of each day, from 0 or from 1."""
-    number = _period_numbers(rows[axis.period])
-    part = (
-        np.zeros(len(rows))
-        if axis.part_of_hour is None
-        else _period_numbers(rows[axis.part_of_hour])
-    )
+    number, part = _period_numbers(rows[axis.period]), np.zeros(len(rows))
+    if axis.part_of_hour is not None:
+        part = _period_numbers(rows[axis.part_of_hour])
     kept = ~np.isnan(number + part)
     if not kept.all():
         _refuse_broken(rows.index[~kept], rows[axis.period][~kept], kept)
-    parts, part = np.unique(part[kept], return_inverse=True)
+    parts, place = np.unique(part[kept], return_inverse=True)
     from_one = bool(number[kept].min() > 0)
-    number = (number[kept].astype(np.int64) - from_one) * len(parts) + part
+    number = (number[kept].astype(np.int64) - from_one) * len(parts) + place
     if len(parts) > 1 and (number.min(), number.max()) == (1, 24 * len(parts)):
         number, from_one = number - 1, True  # Hours and minutes that run to 24:00.
     day, days = (np.zeros_like(number), [""]) if dates is None else pd.factorize(dates[kept])
@@ -171,7 +168,8 @@ def from_header(
     kept = minute < MINUTES_A_DAY + bool(ends)
     day, calendar = np.arange(rows), Calendar()
     if days is not None:
-        day, calendar = _days(*pd.factorize(days), day, axis.dayfirst)
+        code, texts = pd.factorize(days)
+        day, calendar = _days(code, texts, day, axis.dayfirst)
     return kept, Stamps(np.tile(minute[kept], rows), day.repeat(kept.sum()), calendar, ends)
 
 

@@ -102,10 +102,9 @@ class Table:
             # A heading that no row reaches may be the second half of an earlier one.
             needed = max(needed, last_named + 1)
         # Only the first rows, and those with an unusual number of separators, are split.
-        text, places = np.frombuffer(self.csv, np.uint8), np.asarray(lines) - self.first_line
-        starts = np.flatnonzero(text == ord("\n")) + 1
-        separators = np.flatnonzero(text == ord(self.separator))
-        widths = np.diff(np.searchsorted(separators, starts), append=len(separators)) + 1
+        others = bytes(set(range(256)) - {ord(self.separator), ord("\n")})
+        widths = np.diff(_line_starts(self.csv.translate(None, others) + b"\n"))
+        starts, places = _line_starts(self.csv), np.asarray(lines) - self.first_line
         for place in (*places[:20], *places[(widths != self.usual_width)[places]]):
             record = next(_RECORD.finditer(self.csv, starts[place]))[1]
             row, line = split_line(decoded(record), self.separator), place + self.first_line
@@ -184,3 +183,7 @@ def split_line(line: str, separator: str) -> list[str]:
     except csv.Error as error:
         raise InputError(f"is not a table ({error})") from None
     return [cell.strip() for cell in row]
+
+
+def _line_starts(text: bytes) -> Any:
+    return np.flatnonzero(np.frombuffer(text, np.uint8) == ord("\n")) + 1

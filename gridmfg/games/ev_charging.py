@@ -13,14 +13,13 @@ from pydantic import Field
 from pydantic.dataclasses import dataclass
 
 from gridmfg.data.embedded import CAISO_NET_LOAD
-from gridmfg.data.resampling import resample
 from gridmfg.errors import InputError
 from gridmfg.games.base import NOISE_REACH, Column
 from gridmfg.games.defaults import feedback_gain
 from gridmfg.games.storage import StorageGame, Terms
 from gridmfg.games.storage_step import Auction, ChargingStep
 from gridmfg.games.variation import DOUBLING, Variation
-from gridmfg.support.arrays import Array, read_only
+from gridmfg.support.arrays import Array, read_only, resample
 from gridmfg.support.validation import (
     DERIVED,
     VALIDATED,

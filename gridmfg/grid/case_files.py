@@ -5,10 +5,10 @@ import json
 import zlib
 from typing import Any
 
-from gridmfg.data.text import as_text, read_unpacked
 from gridmfg.errors import InputError
 from gridmfg.grid.matlab import case_in_text
 from gridmfg.support.files import FilePath
+from gridmfg.support.text import as_text, read_unpacked
 
 
 def read_case(path: FilePath) -> dict[str, Any]:

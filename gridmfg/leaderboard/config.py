@@ -15,7 +15,6 @@ from pydantic.dataclasses import dataclass
 from gridmfg.algorithms.own_learner import OwnLearner
 from gridmfg.algorithms.registry import DEFAULT_STEPS, LEARNERS, configured
 from gridmfg.algorithms.tracks import check_track, concept_of
-from gridmfg.data.text import UNDECODED, as_text, read_unpacked
 from gridmfg.errors import InputError, missing_extra, other_version, unknown
 from gridmfg.games import registry
 from gridmfg.games.base import AnyGame
@@ -25,6 +24,7 @@ from gridmfg.leaderboard.examples import experiment_file
 from gridmfg.leaderboard.jobs import Job
 from gridmfg.leaderboard.own_code import OwnCode
 from gridmfg.support.files import naming
+from gridmfg.support.text import UNDECODED, as_text, read_unpacked
 from gridmfg.support.validation import VALIDATED, Count, Natural, described, validated
 
 FORMAT_VERSION = 1

@@ -15,3 +15,12 @@ def read_only(values: ArrayLike) -> Array:
     array = np.array(values, dtype=np.float64)
     array.flags.writeable = False
     return array
+
+
+def resample(day: Array, steps: int) -> Array:
+    """The mean of `day` over each of `steps` equal intervals. It keeps the day's energy."""
+    if len(day) % steps == 0:
+        return np.asarray(day.reshape(steps, -1).mean(axis=1))
+    energy = np.concatenate([[0.0], np.cumsum(day)]) / len(day)
+    at_edges = np.interp(np.linspace(0, 1, steps + 1), np.linspace(0, 1, len(day) + 1), energy)
+    return np.asarray(np.diff(at_edges) * steps)

@@ -70,7 +70,7 @@ def test_parquet_names_its_missing_engine(file, monkeypatch):
 
 def test_a_command_says_once_how_it_read_a_file(command):
     LOAD.rename("MW").shift(1, "h").tz_localize("Asia/Tokyo").to_csv("load.csv")
-    how = "on 3 days from 2022-01-12 to 2022-01-14, every 60 minutes, with stamps as ends"
+    how = "on 3 days from 2022-01-12 to 2022-01-14, every 60 minutes, with 'column 1' as ends"
     for arguments in (["profile"], ["solve", "EVCharging-v0", "--demand"]):
         done = command(*arguments, "load.csv")
         assert done.err == f"note: load.csv: read 'MW' {how}, in UTC+09:00\n"

@@ -8,13 +8,12 @@ import numpy as np
 from pydantic import Field
 from pydantic.dataclasses import dataclass
 
-from gridmfg.data.resampling import resample
 from gridmfg.errors import InputError, NotConverged
 from gridmfg.games.ev_charging import EvCharging
 from gridmfg.games.grids import is_built_in_grid
 from gridmfg.games.prosumer.parameters import DAILY_SHAPE, AnyGrid, Finite, by_bus
 from gridmfg.grid.network import Grid
-from gridmfg.support.arrays import Array
+from gridmfg.support.arrays import Array, resample
 from gridmfg.support.validation import VALIDATED, Count, NonNegative, Positive
 
 T = TypeVar("T")

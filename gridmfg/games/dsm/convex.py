@@ -12,7 +12,6 @@ from pydantic import Field
 from pydantic.dataclasses import dataclass
 
 from gridmfg.data.embedded import AUSGRID_HOME_DEMAND
-from gridmfg.data.resampling import resample
 from gridmfg.games.base import Settlement
 from gridmfg.games.dsm import rules
 from gridmfg.games.dsm.contract import OBSERVATIONS, Contract
@@ -21,7 +20,7 @@ from gridmfg.games.dsm.rules import Homes, Tariff
 from gridmfg.games.dsm.step import TreeStep
 from gridmfg.games.from_step import Rng
 from gridmfg.games.variation import DOUBLING, Variation
-from gridmfg.support.arrays import Array
+from gridmfg.support.arrays import Array, resample
 from gridmfg.support.draws import uniform
 from gridmfg.support.kernels import kernel, market_means, namespace_of
 from gridmfg.support.validation import VALIDATED, NonNegative, Number, Series

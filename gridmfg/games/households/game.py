@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from pydantic.dataclasses import dataclass
 
-from gridmfg.data.resampling import resample
 from gridmfg.errors import InputError
 from gridmfg.games.grids import is_built_in_grid
 from gridmfg.games.households.base import (
@@ -19,7 +18,7 @@ from gridmfg.games.households.base import (
 from gridmfg.games.households.rules import HOURS
 from gridmfg.games.prosumer.parameters import DAILY_SHAPE
 from gridmfg.games.variation import DOUBLING, Variation
-from gridmfg.support.arrays import Array, read_only
+from gridmfg.support.arrays import Array, read_only, resample
 from gridmfg.support.validation import DERIVED, VALIDATED, NonNegative, Number, Positive, Series
 
 

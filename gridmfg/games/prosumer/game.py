@@ -10,13 +10,12 @@ from typing import Any
 import numpy as np
 from pydantic.dataclasses import dataclass
 
-from gridmfg.data.resampling import resample
 from gridmfg.errors import InputError
 from gridmfg.games.prosumer.nodal import NodalMarket
 from gridmfg.games.prosumer.parameters import DAILY_SHAPE, Finite
 from gridmfg.games.prosumer.rules import HOURS
 from gridmfg.games.variation import Variation
-from gridmfg.support.arrays import Array, read_only
+from gridmfg.support.arrays import Array, read_only, resample
 from gridmfg.support.validation import VALIDATED
 
 
