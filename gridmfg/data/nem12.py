@@ -18,18 +18,20 @@ MARKET_TIME = "+10:00"
 """It holds all year, in every state."""
 DEMAND = {"NMI": ".*", "suffix": r"(?i)([DEFN\d].*)?", "uom": "[km]?wh?", "duration": ".*"}
 """Suffixes from D to F are energy that the grid delivers, and N is net. A to C are export."""
+# Retailers often leave out the 100 record, and spreadsheets save with another separator.
+_START = re.compile(r'(?im)^"?[12]00"?([,;\t]) ?(?:"?NEM12|.*\n"?300"?\1 ?"?\d{8}"?\1)')
 
 
 def is_one(text: str) -> bool:
-    """Retailers often leave out the 100 record."""
-    return bool(re.match(r'\s*("?100"?,"?NEM12|200,\w+,.*\n300,\d{8},)', text[:1000], re.I))
+    return _START.search(text[:1000]) is not None
 
 
 def readings(text: str) -> pd.DataFrame:
     """A row for each interval."""
     days: list[tuple[str, list[str], list[str]]] = []
     channel: list[str] = []
-    for line, record in enumerate(csv.reader(io.StringIO(text)), start=1):
+    records = csv.reader(io.StringIO(text), delimiter=next(_START.finditer(text))[1])
+    for line, record in enumerate(records, start=1):
         kind, *fields = [cell.strip() for cell in record] or [""]
         try:
             if kind == "200":

@@ -35,6 +35,11 @@ def test_nem12(file):
         read_profile(file(head.replace("100.0,", "", 1)))
 
 
+def test_nem12_as_a_spreadsheet_saves_it(file):
+    text = channel("E1", 30, [1]).replace(",", ";").replace(".", ",")
+    np.testing.assert_allclose(read_profile(file(text), steps=24), DAY)
+
+
 def green_button(readings, accumulation=4, kind="<uom>72</uom>", before=UTC):
     """`readings` are values, with their start and duration or without."""
     period = "<timePeriod><start>{}</start><duration>{}</duration></timePeriod>"
