@@ -113,6 +113,10 @@ def find_axis(table: Table, taken: Collection[int], options: ReadOptions) -> Axi
     # Beside a clock that starts at midnight, a late start is another time zone's midnight.
     starts = any(_are_start_and_end(clock, each) or each.minutes[0] == 0 for each in others)
     marks = clock.marks or ("start" if starts else None)
+    if not (clock.marks or options.stamps) and any(
+        each.marks == "end" and each.zone != clock.zone for each in others
+    ):
+        raise InputError(f"may have starts or ends in {clock.heading!r}: give the option stamps")
     date = () if clock.has_dates else _date_columns(table, [x.at for x in clocks], near=clock.at)
     return replace(axis, clock=clock.at, respell=clock.respell, date=date, marks=marks)
 

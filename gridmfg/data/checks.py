@@ -42,8 +42,8 @@ def check_one_series(table: Table, readings: Readings) -> None:
     problem = f"lines {first} and {second} have different values for the same time"
     if labels := _labels(table, readings.unread, rows):
         # A series may be split over several labels, such as the registers of day and night.
-        is_first = pd.DataFrame(labels).apply(lambda cells: cells == cells.iloc[0]).all(axis=1)
-        is_whole = rows.key[is_first.to_numpy()].nunique() > 0.9 * len(np.unique(keys))
+        is_first = np.all([cells == cells.iloc[0] for cells in labels.values()], axis=0)
+        is_whole = rows.key[is_first & (rows.value != 0)].nunique() > 0.9 * len(np.unique(keys))
         raise _choose_rows(table, problem, labels, with_example=is_whole)
     raise InputError(
         f"{problem}, and no column tells them apart for the option where: remove one of the two"
@@ -98,20 +98,20 @@ def check_are_starts(start: Array, length: Array, timezone: str | None) -> None:
 
 
 def check_no_running_total(times: Array, values: Array, name: str) -> None:
-    """Demand comes down as often as it goes up. A total falls only where it is reset."""
-    steps = np.diff(values)
-    if not (_seldom_falls(steps) and steps[np.diff(times // MINUTES_A_DAY) == 0].any()):
+    """Demand goes down about as often as up. A total, or a balance, turns only at a reset."""
+    steps = np.diff(values)[np.diff(times // MINUTES_A_DAY) == 0]
+    sign = np.sign(np.sign(steps).sum())
+    if not _keeps_rising(sign * steps, 0.25):
         return
-    if times[-1] - times[0] > 1.5 * MINUTES_A_DAY:
-        half_a_day_on = np.searchsorted(times[:-1], times + MINUTES_A_DAY // 2)
-        is_total = _seldom_falls(values[half_a_day_on] - values)
-    else:
-        # Within one day, only its size gives it away: uneven steps that are nothing beside it.
-        is_total = np.ptp(values) < 0.05 * values[0] and np.ptp(steps) > steps.mean() / 2
-    if is_total or headings.hints(headings.RUNNING_TOTAL, name):
+    # A made-up day may rise throughout as well, but in even steps, and it falls at midnight.
+    rises = np.abs(steps[sign * steps > 0])
+    is_uneven = rises.std() > rises.mean() / 4 and len(np.unique(rises.round(6))) > 5
+    later = values[np.searchsorted(times[:-1], times + MINUTES_A_DAY // 2)]
+    goes_on = np.ptp(times) > 1.5 * MINUTES_A_DAY and _keeps_rising(sign * (later - values), 0.25)
+    if goes_on or (is_uneven and _keeps_rising(sign * steps, 0.06)):
         raise InputError(
-            f"{name!r} is a running total, and not the use in each interval: give its "
-            "differences as a pandas Series, total.diff().shift(-1), with stamps='start'"
+            f"{name!r} is a running total, and not the use in each interval: download the "
+            "interval data, or see 'What is refused' in the manual's page on your own data"
         )
 
 
@@ -134,8 +134,8 @@ def _is_clock_change(rows: pd.DataFrame, stamps: Stamps) -> bool:
     return may_come_twice(day, int(rows.minute.min()))
 
 
-def _seldom_falls(changes: Array) -> bool:
-    return bool(4 * np.count_nonzero(changes < 0) < np.count_nonzero(changes > 0))
+def _keeps_rising(changes: Array, falls_to_a_rise: float) -> bool:
+    return bool(np.count_nonzero(changes < 0) < falls_to_a_rise * np.count_nonzero(changes > 0))
 
 
 def _labels(table: Table, unread: list[int], rows: pd.DataFrame) -> dict[int, pd.Series]:
@@ -174,7 +174,7 @@ def _choose_rows(
     flags = " ".join(f"--where {shlex.quote(f'{name}={text}')}" for name, text in example.items())
     advice = f"choose with where={example}, or {flags}"
     if not with_example:
-        advice = "give where a list of all that make up your series, or repeat --where"
+        advice = "give where one, or a list of those that take turns. To add some up, use pandas"
     return InputError(f"{problem}. The rows differ in {_told(table, labels)}: {advice}")
 
 

@@ -81,7 +81,9 @@ def dated_days(path: Source, steps: int | None, options: dict[str, Any]) -> tupl
         if dated and doubt and np.ptp(series.days) >= len(series.days):
             raise InputError(doubt)
         days, values = _whole_days(series)
-        left_out = listed([_name(series, day) for day in np.setdiff1d(series.days, days)], most=100)
+        lost = np.setdiff1d(series.days, days)
+        names = [str(np.datetime64(x, "D")) if dated else f"day {x + 1}" for x in lost.tolist()]
+        left_out = listed(names, most=100)
         if not len(days):
             raise InputError(f"has no whole day: {left_out} lack values or have a clock change")
     series.report(days)
@@ -131,7 +133,3 @@ def _whole_days(series: Series) -> tuple[Array, Array]:
         date = None if series.calendar.doubt else int(days[at])
         whole[at] = not (np.ptp(minutes) < 60 and may_come_twice(date, int(minutes[0])))
     return days[whole], total[whole] / count[whole]
-
-
-def _name(series: Series, day: int) -> str:
-    return str(np.datetime64(int(day), "D")) if series.calendar.dated else f"day {day + 1}"

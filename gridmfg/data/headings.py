@@ -13,8 +13,9 @@ START = _hint(
     r"start|begin|開始|开始|начал",
 )
 END = _hint(
-    "he|to|until|till?|bis|ende|fin|fine|fim|hasta|eind|einde|tot|slutt?|koniec|loppu",
-    r"ending|ended|(?<!week)end\b|\bend|終了|结束|конец|оконч",
+    "he|end(e|ed|ing)?|stop|finish|until|till?|bis|fine?|fim|hasta|einde?|tot|slutt?|koniec|loppu",
+    r"(hour|interval|period|time|date)end|\bend(time|date|zeit)|^to\b|\bto( \(.*| utc)?$"
+    "|終了|结束|конец|оконч",
 )
 PUBLICATION = _hint(
     "run|issued?|loaded|stand|maj",
@@ -22,7 +23,6 @@ PUBLICATION = _hint(
     "|mise à jour|aggiorn|公表|更新|发布|публик",
 )
 LOCAL = _hint("lt|loc", "lo[ck]a+l|orts|paikallis|местн|現地|本地")
-RUNNING_TOTAL = _hint("today|running total", "[ck]umul|z(ä|ae)hlerstand|累[計计積]")
 PERIOD = _hint("^(he|sp|hr|h|time)$", "p[eé]riod|hour|heure|stunde|hora|interval|slot|step")
 PART_OF_HOUR = _hint("min|int", "minut|interval|quart|viertel|分")
 IDENTITY = _hint("id|bus|node|zone|area|site|home|house", "customer|meter|kunde|client")

@@ -3,13 +3,12 @@
 A 200 record names a meter's channel, and each 300 record after it holds a day of that channel.
 """
 
-import csv
-import io
 import re
 
 import pandas as pd
 
 from gridmfg.data.cells import MINUTES_A_DAY, time_of_day
+from gridmfg.data.table import split_line
 from gridmfg.errors import InputError
 
 NO_DATA = "N"
@@ -30,9 +29,9 @@ def readings(text: str) -> pd.DataFrame:
     """A row for each interval."""
     days: list[tuple[str, list[str], list[str]]] = []
     channel: list[str] = []
-    records = csv.reader(io.StringIO(text), delimiter=next(_START.finditer(text))[1])
-    for line, record in enumerate(records, start=1):
-        kind, *fields = [cell.strip() for cell in record] or [""]
+    separator = next(_START.finditer(text))[1]
+    for line, record in enumerate(text.split("\n"), start=1):
+        kind, *fields = split_line(record, separator) or [""]
         try:
             if kind == "200":
                 channel = [fields[0], fields[3], fields[6].lower(), str(int(fields[7]))]

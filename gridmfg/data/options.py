@@ -24,7 +24,7 @@ def _time_zone(name: str) -> str:
 
 def _encoding(name: str) -> str:
     try:
-        b"text".decode(name, errors="replace")
+        b"caf\xe9-s".decode(name, errors="replace")
     except (LookupError, ValueError):
         raise ValueError(f"must be a code page's name, such as 'cp1252', not {name!r}") from None
     return name

@@ -81,7 +81,7 @@ def _checked(table: Table, readings: Readings, options: ReadOptions) -> tuple[Re
     stamps, present = readings.stamps, ~np.isnan(readings.values)
     if not present.any():
         raise InputError(f"has no number in the column {readings.name!r}")
-    if options.stamps and not stamps.interval:
+    if options.stamps and not (stamps.interval or table.demand):  # Their formats settle it.
         stamps = replace(stamps, ends=options.stamps == "end")
     in_time = np.flatnonzero(present)[np.argsort(stamps.times[present], kind="stable")]
     times, length = stamps.times[in_time], _lengths(stamps, in_time, options.interval_minutes)

@@ -30,6 +30,7 @@ from gridmfg.data.dates import Calendar, day_numbers
 from gridmfg.data.zones import may_skip_an_hour
 from gridmfg.errors import InputError
 from gridmfg.support.arrays import Array
+from gridmfg.support.text import UNDECODED
 
 JITTER = 30
 """Seconds by which a logger may miss a round time."""
@@ -140,10 +141,8 @@ def from_periods(
         for short in last.index[last == usual - usual / 24]
         if (short != day.max() if calendar.doubt else may_skip_an_hour(int(short)))
     ]
-    interval, elapsed = MINUTES_A_DAY // usual, np.isin(day, changed)
-    stamps = Stamps(
-        number * interval, day, calendar, interval=interval, elapsed=elapsed, label=label
-    )
+    length, elapsed = MINUTES_A_DAY // usual, np.isin(day, changed)
+    stamps = Stamps(number * length, day, calendar, interval=length, elapsed=elapsed, label=label)
     return kept, stamps if from_one or changed else _with_ends(stamps, axis)
 
 
@@ -263,6 +262,8 @@ def _with_ends(stamps: Stamps, axis: Axis) -> Stamps:
         return replace(stamps, minute=minute, second=None, ends=True)
     first, last = stamps.times.min(), stamps.times.max()
     if first % MINUTES_A_DAY == 0:
+        if last % MINUTES_A_DAY == 0 and UNDECODED in stamps.label:
+            raise InputError("runs from midnight to midnight, under a heading that may say 'end'")
         return replace(stamps, ends=axis.marks == "end")
     second = stamps.times[stamps.times > first].min(initial=first + MINUTES_A_DAY)
     from_first_interval = first % MINUTES_A_DAY == second - first

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from gridmfg.data.byte_cells import decoded
-from gridmfg.data.cells import is_datum
+from gridmfg.data.cells import is_datum, is_number
 from gridmfg.data.headings import folded
 from gridmfg.errors import InputError, unknown
 
@@ -110,7 +110,8 @@ class Table:
             row, line = split_line(decoded(record), self.separator), place + self.first_line
             # An unquoted separator in a cell shifts the cells after it.
             is_wide = len(row) > max(self.usual_width, len(self.names))
-            if any(row[usual_end if is_wide else len(self.names) :]):
+            spills = len(row) > self.usual_width and any(map(is_number, row[usual_end:]))
+            if spills or any(row[usual_end if is_wide else len(self.names) :]):
                 raise InputError(f"line {line} has more cells than the header has names")
             while len(row) < self.usual_width and row[-1:] == [""]:
                 row.pop()
@@ -148,8 +149,9 @@ def table_of(
     if frame.empty:
         raise InputError("has no readings")
     index = frame.index
-    if index.name is not None or index.dtype.kind not in "iu" or index.max() > _MOST_ROWS:
-        frame = frame.reset_index(allow_duplicates=True)
+    counts = index.name is None and index.dtype.kind in "iu" and index.max() < _MOST_ROWS
+    is_a_column = not (counts and index.is_unique)
+    frame = frame.reset_index(allow_duplicates=True) if is_a_column else frame.sort_index()
     names = [" ".join(map(str, x if isinstance(x, tuple) else [x])).strip() for x in frame]
     numbers = list(map(str, range(len(names))))
     body = frame.to_csv(header=numbers, index=False, na_rep="n/a", lineterminator="\n").encode()

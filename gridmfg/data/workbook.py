@@ -13,6 +13,7 @@ from typing import Any, TypeAlias
 
 from defusedxml import EntitiesForbidden
 
+from gridmfg.data.cells import is_number
 from gridmfg.data.headings import folded
 from gridmfg.errors import InputError, unknown
 from gridmfg.support.limits import check_limit
@@ -34,15 +35,18 @@ def sheet_as_csv(raw: bytes, sheet: str | None, column: str | None) -> str:
             sheets = {each.title: _filled_cells(each) for each in book.worksheets}
     except InputError:
         raise
-    except (zipfile.BadZipFile, KeyError, OSError, SyntaxError, ValueError) as error:
+    except Exception as error:  # Those of zlib, of XML and of openpyxl share no other base class.
         # openpyxl parses with defusedxml, and wraps some of its errors.
         if isinstance(error.__cause__ or error, EntitiesForbidden):
             raise InputError("declares XML entities, which are not expanded") from None
         raise InputError("is damaged, or is no .xlsx workbook: save it as one, or as CSV") from None
     if sheet is None:
-        tops = {name: _first_cells(rows) for name, rows in sheets.items()}
-        filled = [x for x in tops if sum(isinstance(cell, int | float) for cell in tops[x]) > 3]
-        named = [x for x in filled if column and folded(column) in map(folded, map(str, tops[x]))]
+        tops = {
+            name: [str(cell) for line in range(100) for cell in rows.get(line, {}).values()]
+            for name, rows in sheets.items()
+        }
+        filled = [x for x in tops if sum(map(is_number, tops[x])) > 3]
+        named = [x for x in filled if column and folded(column) in map(folded, tops[x])]
         filled = named or filled or list(sheets)[:1]
         if len(filled) > 1:
             raise InputError(f"has the sheets {', '.join(filled)}: choose with the option sheet")
@@ -59,10 +63,6 @@ def _filled_cells(sheet: Any) -> _Rows:
         for index, row in enumerate(sheet.values)
         if row.count(None) < len(row)
     }
-
-
-def _first_cells(rows: _Rows) -> list[Any]:
-    return [cell for index in range(100) for cell in rows.get(index, {}).values()]
 
 
 def _as_csv(rows: _Rows) -> str:

@@ -2,7 +2,6 @@
 
 import datetime
 import re
-from collections.abc import Iterator
 from functools import cache
 from zoneinfo import ZoneInfo, available_timezones
 
@@ -64,12 +63,6 @@ def may_skip_an_hour(day: int) -> bool:
     return any(clock_jumps_at(60 * (24 * day + hour), 60) for hour in (3, 2, 4, 1))
 
 
-def _zones() -> Iterator[ZoneInfo]:
-    """The likeliest come first, since loading all takes a moment."""
-    yield from map(ZoneInfo, _ZONES_IN_HEADINGS.values())
-    yield from _all_zones()
-
-
 @cache
-def _all_zones() -> list[ZoneInfo]:
+def _zones() -> list[ZoneInfo]:
     return [ZoneInfo(name) for name in available_timezones()]

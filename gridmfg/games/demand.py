@@ -70,8 +70,9 @@ def _is_series(value: Any, reading: Mapping[str, Any]) -> bool:
         return _is_path(value)
     from gridmfg.data.stamps import is_one_day
 
-    is_a_day = value.ndim == 1 and value.index.dtype.kind in "iuf" and is_one_day(len(value))
-    return bool(reading) or not is_a_day
+    if reading or value.ndim > 1 or not is_one_day(len(value)):
+        return True
+    return list(value.index) not in (list(range(first, first + len(value))) for first in (0, 1))
 
 
 def _options(read: Any = None, **others: Any) -> dict[str, Any]:

@@ -50,7 +50,7 @@ def as_text(raw: bytes, encoding: str = "utf-8") -> str:
         return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
     if kind := filetype.guess_extension(raw):
         raise InputError(f"is a .{kind} file, which is not read: unpack it, or save it as CSV")
-    raise InputError(f"is not text in {encoding}: save it so, or give the option encoding")
+    raise InputError(f"is not text in {encoding}: save it as UTF-8, or give the option encoding")
 
 
 def _only_member(raw: bytes) -> IO[bytes]:

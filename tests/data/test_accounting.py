@@ -155,6 +155,7 @@ def test_an_archive_of_several_files_names_them(file):
         ("Hour\t\tA\tB\tC", "{hour}\t{first}\t{second}\t\t3", "numbers under no heading"),
         ("Hour\t\tA\tB", "{hour}\t{first}\t{second}\t", "numbers under no heading"),
         ("Hour,Load, MW,B,C", "{hour},{first},{second},3", "which cell line 2 lacks"),
+        ("Hour,A,B,Note", "{hour},{first},{second}", "which cell line 2 lacks"),
         ("Hour,B,Flag", "{hour},{first},{second},ok", "line 2 has more cells"),
     ],
 )

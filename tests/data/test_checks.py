@@ -189,12 +189,13 @@ def use(days):
 
 TOTALS = {
     "plain": 4200 + use(4).cumsum(),
-    "of one day": 4200 + use(1).cumsum(),
+    "of one day": use(1).cumsum(),
     "newest first": use(4).cumsum()[::-1],
     "rolled over": use(9).cumsum() % 100,
     "with dropouts": use(9).cumsum().mask(np.arange(216) % 25 == 3, 0),
     "of a charger": use(9).where(np.arange(216) % 72 < 3, 0).cumsum(),
-    "reset each day": use(4).groupby(lambda time: time.day).cumsum().rename("Energy today"),
+    "reset each day": use(4).groupby(lambda time: time.day).cumsum(),
+    "a prepaid balance": 1000 - use(3).cumsum(),
 }
 
 
@@ -204,10 +205,12 @@ def test_a_running_total_is_refused(kind):
         read_profile(TOTALS[kind])
 
 
-def test_the_advice_for_a_running_total_gives_the_use():
-    total = use(4).cumsum().shift(1, "h")  # A register is read at the end of each hour.
-    day = read_profile(total.diff().shift(-1), stamps="start")
-    np.testing.assert_allclose(day, use(4)[1:].groupby(lambda time: time.hour).mean())
+def test_the_manuals_cure_for_a_running_total_gives_the_use():
+    load = pd.Series(dict(hourly(days=5))).groupby(lambda time: time.hour).transform("mean")
+    total = (load.cumsum() % 100_000).shift(1, "h")  # A register is read at the end of each hour.
+    total = total.drop(total.index[30:38])[::-1]
+    steps = total.sort_index().asfreq("1h").diff().shift(-1)
+    np.testing.assert_allclose(read_profile(steps.where(steps >= 0), stamps="start"), DAY)
 
 
 def test_demand_that_grows_is_no_running_total():

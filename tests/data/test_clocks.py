@@ -91,3 +91,12 @@ def test_two_clocks_that_drift_apart_must_be_chosen_between(write, zone):
     with pytest.raises(InputError, match="option time_column"):
         read_profile(path)
     np.testing.assert_allclose(read_profile(path, time_column="b"), DAY)
+
+
+@pytest.mark.parametrize(
+    ("heading", "shift"),
+    [("Trend time", 0), ("Time (converted to CET)", 0), ("Stop time", -1), ("Valid to (CET)", -1)],
+)
+def test_only_a_heading_that_means_it_says_end(heading, shift):
+    load = pd.Series(dict(hourly())).rename_axis(heading)
+    np.testing.assert_allclose(read_profile(load), np.roll(DAY, shift))

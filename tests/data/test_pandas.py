@@ -31,6 +31,8 @@ ZONES = pd.concat({"north": LOAD, "south": 2 * LOAD}, names=["zone", "time"]).re
         (ZONES.reset_index().query("zone == 'north'"), {}),
         (ZONES.unstack("zone"), {"column": "north"}),
         (pd.DataFrame(DAYS), {}),
+        (LOAD.reset_index(drop=True)[::-1], {"interval_minutes": 60}),
+        (LOAD.set_axis(LOAD.index.hour), {}),
     ],
 )
 def test_any_arrangement_gives_the_days(source, options):
