@@ -83,7 +83,9 @@ def _checked(table: Table, readings: Readings, options: ReadOptions) -> tuple[Re
         raise InputError(f"has no number in the column {readings.name!r}")
     if options.stamps and not (stamps.interval or table.demand):  # Their formats settle it.
         stamps = replace(stamps, ends=options.stamps == "end")
-    in_time = np.flatnonzero(present)[np.argsort(stamps.times[present], kind="stable")]
+    in_time: Any = slice(None)  # Most long files need no copy in another order.
+    if not present.all() or (stamps.times[1:] < stamps.times[:-1]).any():
+        in_time = np.flatnonzero(present)[np.argsort(stamps.times[present], kind="stable")]
     times, length = stamps.times[in_time], _lengths(stamps, in_time, options.interval_minutes)
 
     checks.check_channel(table, readings, options.where)

@@ -104,8 +104,10 @@ class Table:
         # Only the first rows, and those with an unusual number of separators, are split.
         others = bytes(set(range(256)) - {ord(self.separator), ord("\n")})
         widths = np.diff(_line_starts(self.csv.translate(None, others) + b"\n"))
-        starts, places = _line_starts(self.csv), np.asarray(lines) - self.first_line
-        for place in (*places[:20], *places[(widths != self.usual_width)[places]]):
+        places = np.asarray(lines) - self.first_line
+        places = np.append(places[:20], places[(widths != self.usual_width)[places]])
+        starts = _line_starts(b"".join(islice(io.BytesIO(self.csv), places.max(initial=0) + 1)))
+        for place in places:
             record = next(_RECORD.finditer(self.csv, starts[place]))[1]
             row, line = split_line(decoded(record), self.separator), place + self.first_line
             # An unquoted separator in a cell shifts the cells after it.
