@@ -1,5 +1,6 @@
 """The figure of a comparison. The policy is in solid lines, and the equilibrium in dashed ones."""
 
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from gridmfg.games import registry
-from gridmfg.studies.axes import label_time, step_times, time_span
+from gridmfg.studies.axes import label_time, places_of, step_times, time_span
 from gridmfg.support.arrays import Array
 from gridmfg.support.files import one_line
 
@@ -19,30 +20,30 @@ EDGE: dict[str, Any] = {"label": None, "linewidth": 0.5}
 DARK: dict[str, Any] = {"color": EXACT["color"]}
 SHOWN_TIMES = 0.125, 0.375, 0.625, 0.875
 """As shares of the episode."""
+SHADES = colormaps["viridis"]([0.05, 0.35, 0.6, 0.85])
+DISTANCE_COLOURS = "tab:purple", "tab:green", "tab:brown", "tab:cyan"
 BINS = 24
 
 
 def comparison_figure(found: Any, policy_name: str) -> Figure:
-    """`found` is a `Comparison`. Each state has a row of panels, and two in it for each action."""
+    """`found` is a `Comparison`. After a row for the market, each pairs a state with an action."""
     game = found.game
-    states, columns = game.state_names, 1 + 2 * len(game.action_names)
-    size = max(4.3 * columns, 3.7 * (2 + len(states))), 3.8 + 3.2 * len(states)
-    figure = Figure(figsize=size, dpi=110, layout="constrained")
+    states, actions = game.state_names, game.action_names
+    rows = max(len(states), len(actions))
+    figure = Figure(figsize=(12.5, 0.4 + 3.6 * (1 + rows)), dpi=110, layout="constrained")
     figure.suptitle(_plain(_title(found, policy_name)), fontweight="bold")
-    overall, *by_state = figure.subfigures(1 + len(states), 1, squeeze=False)[:, 0]
-    prices, losses, *distances = overall.subplots(1, 2 + len(states))
+    (prices, losses, distances), *others = figure.subplots(1 + rows, 3)
     _draw_prices(prices, found)
     _draw_losses(losses, found)
-    for state, (distance, row) in enumerate(zip(distances, by_state, strict=True)):
-        bands, *others = row.subplots(1, columns)
-        _draw_distance(distance, found, states[state])
-        _draw_bands(bands, found, state)
+    _draw_distances(distances, found)
+    for row, (bands, policies, errors) in enumerate(others):
+        state, action = row % len(states), row % len(actions)
         values = found._crowds.observations[..., game.observation_names.index(states[state])]
-        for action, name in enumerate(game.action_names):
-            both = found._crowds.carried_out[..., action], found._exact_actions[..., action]
-            label = _plain(name if len(game.action_names) > 1 else game.action_label)
-            _draw_policies(others[2 * action], found, values, both, _plain(states[state]), label)
-            _draw_errors(others[2 * action + 1], found, values, both, _plain(states[state]), label)
+        both = found._crowds.carried_out[..., action], found._exact_actions[..., action]
+        label = _plain(actions[action] if len(actions) > 1 else game.action_label)
+        _draw_bands(bands, found, state)
+        _draw_policies(policies, found, values, both, _plain(states[state]), label)
+        _draw_errors(errors, found, values, both, _plain(states[state]), label)
     if found.caveats:
         note = _plain(f"Caveat: {found.caveats[0]}")
         figure.supxlabel(note, color="tab:red", fontsize="small", wrap=True)
@@ -71,15 +72,34 @@ def _finish(axes: Axes, found: Any, title: str, label: str) -> None:
     axes.set(title=title, ylabel=label)
     label_time(axes, found.game, len(found.score.price))
     axes.grid(alpha=0.3)
-    if axes.get_legend_handles_labels()[0]:
-        axes.legend(fontsize="small", edgecolor="none")
+    _legend(axes, axes.get_legend_handles_labels()[0])
+
+
+def _legend(axes: Axes, handles: list[Any]) -> None:
+    """Below the panel, where it covers nothing."""
+    if handles:
+        below: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.2)}
+        columns = 2 if len(handles) < 5 else 3
+        axes.legend(handles=handles, ncols=columns, frameon=False, fontsize="small", **below)
 
 
 def _draw_prices(axes: Axes, found: Any) -> None:
-    for price, style in ((found.score.price, LEARNED), (found.exact.price, EXACT)):
-        axes.plot(_times(found), price.reshape(len(price), -1).mean(axis=1), **style)
-    is_mean = found.game.has_common_noise or np.size(found.score.price) > len(found.score.price)
-    title = "The mean price" if is_mean else "The price"
+    """Where buses differ, some from the cheapest to the dearest."""
+    learned, exact = (x.reshape(len(x), -1) for x in (found.score.price, found.exact.price))
+    title = "The mean price" if found.game.has_common_noise else "The price"
+    if all(np.allclose(each, each[:, :1], rtol=1e-3) for each in (learned, exact)):
+        for price, style in ((learned, LEARNED), (exact, EXACT)):
+            axes.plot(_times(found), price[:, 0], **style)
+    else:
+        kind, ids = places_of(found.game, exact.shape[1])
+        order = np.argsort(exact.mean(axis=0))
+        buses = order[np.unique(np.linspace(0, len(order) - 1, len(SHADES)).round().astype(int))]
+        for style in (LEARNED, EXACT):
+            axes.plot([], **style | DARK)
+        for bus, colour in zip(buses, SHADES, strict=False):
+            axes.plot(_times(found), learned[:, bus], color=colour, label=f"{kind} {ids[bus]}")
+            axes.plot(_times(found), exact[:, bus], "--", color=colour)
+        title += f" by {kind}, {len(buses)} of {len(order)}"
     _finish(axes, found, title, _plain(found.game.price_label))
 
 
@@ -93,24 +113,23 @@ def _draw_losses(axes: Axes, found: Any) -> None:
         elif np.abs(parts).sum() >= 2 * gap.value:  # The parts are mostly a grid's own error.
             notes.append(f"The {name} is too small to split")
         else:
-            label = f"{name}: {gap.value:.2g} in all"
+            label = f"{name}: {gap.value:.2g}"
             axes.plot(_times(found), 100 * parts / gap.value, color=colour, label=label)
     axes.text(0.5, 0.5, "\n".join(notes), ha="center", transform=axes.transAxes)
     axes.axhline(0, color="0.5", linewidth=0.5)
     _finish(axes, found, "Loss to the best response", "% of the gap, by step")
 
 
-def _draw_distance(axes: Axes, found: Any, state: str) -> None:
-    distance, margin = found.wasserstein[state], 2 * found.wasserstein_stderr[state]
-    axes.plot(_times(found), distance, color="tab:purple")
-    band = distance - margin, distance + margin
-    axes.fill_between(
-        _times(found), *band, color="tab:purple", alpha=0.2, lw=0, label="± 2 standard errors"
-    )
+def _draw_distances(axes: Axes, found: Any) -> None:
+    for (state, distance), colour in zip(found.wasserstein.items(), cycle(DISTANCE_COLOURS)):
+        margin = 2 * found.wasserstein_stderr[state]
+        axes.plot(_times(found), distance, color=colour, label=_plain(f"in {state}"))
+        band = distance - margin, distance + margin
+        axes.fill_between(_times(found), *band, color=colour, alpha=0.2, lw=0)
     axes.set_ylim(bottom=0)
-    if not distance.any():
+    if not np.any(list(found.wasserstein.values())):
         axes.text(0.5, 0.5, "They are the same", ha="center", transform=axes.transAxes)
-    _finish(axes, found, "Distance between the crowds", f"Wasserstein distance in {_plain(state)}")
+    _finish(axes, found, "Distance between the crowds", "Wasserstein ± 2 standard errors")
 
 
 def _draw_bands(axes: Axes, found: Any, state: int) -> None:
@@ -131,7 +150,7 @@ def _draw_policies(
     steps = np.unique((np.array(SHOWN_TIMES) * len(values)).astype(int))
     unit = "hour" if found.game.episode_hours else "step"
     handles = [Line2D([], [], **style | DARK) for style in (LEARNED, EXACT)]
-    for step, colour in zip(steps, colormaps["viridis"]([0.05, 0.35, 0.6, 0.85]), strict=False):
+    for step, colour in zip(steps, SHADES, strict=False):
         groups = np.array_split(np.argsort(values[step]), min(BINS // 2, values.shape[1]))
         places, learned, exact = (
             [x[step, rows].mean() for rows in groups] for x in (values, *actions)
@@ -142,7 +161,7 @@ def _draw_policies(
         axes.plot(places, exact, "--", marker="x", markersize=3, color=colour)
     axes.set(title=f"The mean action at each {state}", xlabel=state, ylabel=action)
     axes.locator_params(axis="x", nbins=5)
-    axes.legend(handles=handles, frameon=False, fontsize="small", ncols=2)
+    _legend(axes, handles)
     axes.grid(alpha=0.3)
 
 

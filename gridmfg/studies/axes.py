@@ -23,3 +23,9 @@ def label_time(axes: Axes, game: AnyGame, count: int | None = None) -> None:
     axes.set(xlabel=game.hour_label if game.episode_hours else "step", xlim=(0, span))
     if game.episode_hours:
         axes.set_xticks(np.linspace(0, span, 5))
+
+
+def places_of(game: AnyGame, count: int) -> tuple[str, list[int]]:
+    """What the columns of a price are called, and their numbers."""
+    grid = getattr(game, "grid", None)
+    return ("zone", list(range(count))) if grid is None else ("bus", grid.bus_ids.tolist())

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from gridmfg.baselines.base import Solution
 from gridmfg.games.base import AnyGame
-from gridmfg.studies.axes import label_time, step_times
+from gridmfg.studies.axes import label_time, places_of, step_times
 from gridmfg.studies.report import Report, Table, panels
 from gridmfg.support.arrays import Array
 
@@ -29,9 +29,9 @@ def solution_report(task: str, game: AnyGame, truth: Solution) -> Report:
         "lowest mean action": mean.min(),
         "highest mean action": mean.max(),
     }
-    grid: Any = getattr(game, "grid", None) if truth.price.ndim > 1 else None
-    kind, ids = ("zone", range(price.shape[1])) if grid is None else ("bus", grid.bus_ids.tolist())
-    places = [[each] for each in ids] if grid is not None or len(ids) > 1 else [[]]
+    kind, ids = places_of(game, price.shape[1])
+    has_places = truth.price.ndim > 1 and (kind == "bus" or len(ids) > 1)
+    places = [[each] for each in ids] if has_places else [[]]
     rows = [
         [step, *places[at], *np.hstack([x[step, at] for x in (price, mean, std)]).tolist()]
         for step, at in np.ndindex(price.shape)
@@ -41,7 +41,9 @@ def solution_report(task: str, game: AnyGame, truth: Solution) -> Report:
     header = ["step", *[kind] * len(places[0]), "price", *of_actions]
 
     summary = Table("summary", title, ["figure", "value"], list(figures.items()))
-    figure = _figure(title, game, [f"{kind} {each}" for each in ids], price, mean, std)
+    figure = _figure(
+        title, game, [f"{kind} {each}" for each in ids[: len(places)]], price, mean, std
+    )
     return Report([summary, Table("solution", title, header, rows)], {"solution": figure})
 
 

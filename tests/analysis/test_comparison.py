@@ -259,6 +259,19 @@ def test_a_policy_too_rare_for_the_sample_is_a_caveat():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("task", "panels"), [("Households-v0", 9), ("ProsumerCongested-v0", 6)])
+def test_the_figure_fits_a_page_and_no_legend_covers_a_panel(task, panels):
+    figure = gridmfg.compare(task, gridmfg.reference_policy(task), agents=50).plot()
+    figure.draw_without_rendering()
+    drawn = [axes for axes in figure.axes if axes.get_title()]
+    legends = [axes.get_legend().get_window_extent() for axes in drawn if axes.get_legend()]
+    assert (len(drawn), bool(legends)) == (panels, True)
+    assert not any(legend.overlaps(axes.bbox) for legend in legends for axes in drawn)
+    buses = [line for line in drawn[0].lines if line.get_label().startswith("bus")]
+    assert len({tuple(line.get_ydata()) for line in buses}) == (4 if "Congested" in task else 0)
+
+
+@pytest.mark.slow
 def test_a_continuing_markets_figure_spans_the_one_day_that_is_compared():
     game = gridmfg.game("ProsumerContinuing-v0", days=2)
     found = gridmfg.compare(game, gridmfg.reference_policy("Prosumer-v0"))
