@@ -49,6 +49,7 @@ class Outcome(NamedTuple):
     steps: int | None
     kind: str
     met_exact_crowd: bool
+    played_held_out: bool
 
 
 class OwnLearner:
@@ -123,7 +124,10 @@ class OwnLearner:
             nonlocal reports
             reports += 1
             told.extend([] if steps is None else [whole_number("steps", steps, 0)])
+            before = counted(metering.HELD_OUT)
             watch(policy, reports, so_far())
+            # Scoring a report on the held-out markets is not the learner's doing.
+            metering.count(metering.HELD_OUT, before - counted(metering.HELD_OUT))
 
         offered = {"track": track, "report": report}
         arguments = {name: offered[name] for name in offered.keys() & self._parameters.keys()}
@@ -134,13 +138,17 @@ class OwnLearner:
         if returned is None:
             raise InputError(f"{self.name} returned nothing: a learner must return its policy")
         policy, used = as_policy(returned), self._used_at_import | _used(counted)
+        met_exact_crowd = metering.EXACT_CROWD in used and track != "response"
         kind = most_informed(self.declared_kind, _kind_of(used))
         # Only a learner with the model can learn from no steps. A count that misses some is kept
         # if it is over the budget already.
         misses_some = counted(metering.UNCOUNTED) or not (so_far() or kind == GIVEN_MODEL)
         is_unknown = misses_some and not told and so_far() <= steps
-        met_exact_crowd = metering.EXACT_CROWD in used and track != "response"
-        return Outcome(policy, reports, None if is_unknown else so_far(), kind, met_exact_crowd)
+        steps_used = None if is_unknown else so_far()
+        kind = GIVEN_MODEL if met_exact_crowd else kind
+        return Outcome(
+            policy, reports, steps_used, kind, met_exact_crowd, metering.HELD_OUT in used
+        )
 
     def learn(self, arena: Arena) -> None:
         """As a built-in learner does: each report is an iteration, and the result is the last."""

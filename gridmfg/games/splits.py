@@ -9,6 +9,7 @@ from pydantic import Field, PlainValidator
 from gridmfg.data.embedded import CAISO_SEASONS
 from gridmfg.data.seasons import HOURS, synthetic_year
 from gridmfg.errors import InputError, listed
+from gridmfg.support import metering
 from gridmfg.support.arrays import Array, read_only
 from gridmfg.support.limits import check_limit
 
@@ -70,6 +71,10 @@ class WithSplits:
 
     held_out: ClassVar[tuple[str, ...]] = "test", "shift"
     has_common_noise = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()  # type: ignore[misc]
+        metering.count(metering.HELD_OUT, self.split != "train")  # type: ignore[attr-defined]
 
     def on_split(self, split: str) -> Self:
         other = replace(self, split=split)  # type: ignore[type-var]

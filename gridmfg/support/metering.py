@@ -14,10 +14,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-STEPS, LEARNED_MODEL, GIVEN_MODEL, EXACT_CROWD, UNCOUNTED = COUNTERS = range(5)
-"""Agent-steps; uses of each kind of model; environments whose crowd plays the exact solution; and
-what cannot count its steps: an environment in JAX, or a Python subprocess that cannot find the
-folder."""
+STEPS, LEARNED_MODEL, GIVEN_MODEL, EXACT_CROWD, HELD_OUT, UNCOUNTED = COUNTERS = range(6)
+"""Agent-steps; uses of each kind of model; environments whose crowd plays the exact solution;
+games that are made of held-out markets; and what cannot count its steps: an environment in JAX, or
+a Python subprocess that cannot find the folder."""
 _FOLDER = "GRIDMFG_STEP_COUNTS"
 
 _tally: memoryview | None = None

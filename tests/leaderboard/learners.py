@@ -73,7 +73,7 @@ def calls(game, steps, seed, report, what="nothing", widths=(8, 8), limit=np.inf
     elif what in ("score", "best_response"):
         getattr(gridmfg, what)(game, policy)
     elif what in ("fp", "fitted-q"):
-        gridmfg.train(what, game, 2000, track="response")
+        gridmfg.train(what, game, 9000, iterations=1)
     elif what == "own crowd":
         gym.make("gridmfg/EVCharging-v0", population=policy)
     elif what == "players":
@@ -88,6 +88,15 @@ def calls(game, steps, seed, report, what="nothing", widths=(8, 8), limit=np.inf
         env.step(policy(env.reset(seed=0)[0]))
         if what == "lost subprocess":
             subprocess.run([sys.executable, "-c", ""], env={}, check=True)
+    return policy
+
+
+def looks(game, steps, seed, report, at):
+    policy = gridmfg.MLP([(np.zeros((38, 2)), [0, 0])])
+    other = game.market(game.rows[-1] + 1) if "market" in at else game.on_split(at)
+    gridmfg.rescale(gridmfg.population_env(other, agents=16)).reset(seed=seed)
+    if at == "train":
+        report(policy)
     return policy
 
 

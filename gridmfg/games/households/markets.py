@@ -11,6 +11,7 @@ from gridmfg.games.households.base import MEAN_LOAD, Conditions, HomesOnAGrid, u
 from gridmfg.games.households.game import Households
 from gridmfg.games.splits import SYNTHETIC_YEAR, Profiles, WithSplits, days_in, shapes_of
 from gridmfg.games.variation import Variation
+from gridmfg.support import metering
 from gridmfg.support.arrays import Array
 from gridmfg.support.validation import DERIVED, VALIDATED, Positive, field_names
 
@@ -62,6 +63,7 @@ class HouseholdMarkets(WithSplits, HomesOnAGrid):
 
     def market(self, row: int) -> Households:
         """This row of `known_markets`, whatever the split."""
+        metering.count(metering.HELD_OUT, row not in self.rows)
         shared = {name: getattr(self, name) for name in field_names(HomesOnAGrid)}
         own = {name: values[row] for name, values in self.known_markets._asdict().items()}
         return Households(**shared, **own)

@@ -15,6 +15,7 @@ from gridmfg.games.prosumer.rules import HOURS, Batteries, Day
 from gridmfg.games.prosumer.step import DaysStep
 from gridmfg.games.splits import SYNTHETIC_YEAR, Profiles, WithSplits, days_in, shapes_of
 from gridmfg.games.variation import Variation
+from gridmfg.support import metering
 from gridmfg.support.arrays import Array, read_only
 from gridmfg.support.validation import VALIDATED, field_names
 
@@ -56,6 +57,7 @@ class ProsumerDays(WithSplits, NodalMarket):
         """`Prosumer-v0` on this row of `profiles`, whatever the split."""
         if whole_number("the day", row, minimum=0) >= len(self.profiles):
             raise InputError(f"there is no day {row}: profiles has {len(self.profiles)} rows")
+        metering.count(metering.HELD_OUT, row not in self.days)
         shared = {name: getattr(self, name) for name in field_names(NodalMarket)}
         return Prosumer(**shared, load=self.loads[int(row)])
 
