@@ -32,7 +32,7 @@ docs: $(VENV)/.docs
 
 # Scores every run in results/ again, and publishes the page and the package's summary.
 leaderboard: $(VENV)/.dev
-	$(BIN)/gridmfg leaderboard results --verify --summary gridmfg/leaderboard/official.jsonl
+	$(BIN)/gridmfg leaderboard results --summary gridmfg/leaderboard/official.jsonl
 	$(BIN)/gridmfg leaderboard --official --out docs/leaderboard --overwrite
 
 lint: $(VENV)/.jax

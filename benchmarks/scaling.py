@@ -1,5 +1,7 @@
 """How time and memory grow. For ten times the size, a speed ratio near 0.1 is linear."""
 
+import subprocess
+import sys
 import tempfile
 from collections.abc import Iterator
 from functools import partial
@@ -16,6 +18,8 @@ from gridmfg.leaderboard.results import read_run
 from gridmfg.leaderboard.site import write_site
 from gridmfg.leaderboard.standings import standings
 from tests.grid.cases import case_text, random_case
+
+LIBRARIES = "matplotlib.figure, numba, pandas, scipy.stats"
 
 
 def rows() -> Iterator[str]:
@@ -52,6 +56,13 @@ def rows() -> Iterator[str]:
     yield from _buses()
     few, many = side_by_side(*map(_page, (400, 4000)))
     yield beside("The leaderboard's page, 4,000 runs", many, "400 runs", few)
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-m", "gridmfg", "leaderboard", "--official", "--overwrite"]
+        ours, loading = side_by_side(
+            partial(subprocess.run, [*command, "--out", folder], check=True, capture_output=True),
+            partial(subprocess.run, [sys.executable, "-c", f"import {LIBRARIES}"], check=True),
+        )
+    yield beside("`gridmfg leaderboard --official`", ours, "importing its libraries", loading)
 
 
 def _page(runs: int) -> Work:

@@ -37,7 +37,7 @@ from .games.registry import tasks as tasks
 from .games.registry import variant as variant
 from .games.simple import SimpleGame as SimpleGame
 from .grid.network import Grid as Grid
-from .leaderboard.loading import load_results as load_results
+from .leaderboard.runs import load_results as load_results
 from .policies import Mixture as Mixture
 from .policies import Recurrent as Recurrent
 from .policies.mixture import as_policy as as_policy

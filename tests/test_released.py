@@ -11,8 +11,7 @@ import pytest
 import gridmfg
 from gridmfg.leaderboard.config import read_experiment
 from gridmfg.leaderboard.results import read_run
-from gridmfg.leaderboard.standings import standings
-from gridmfg.leaderboard.verification import complaints
+from tests.leaderboard.runs import complaints, only_entry
 from tests.released import programs
 
 RELEASED = Path(__file__).parent / "released"
@@ -88,8 +87,8 @@ def test_a_false_claim_in_an_earlier_format_is_still_flagged(tmp_path, error_fac
 
 
 def test_a_submission_opens_verifies_and_gets_its_kind():
-    (entry,) = standings(RELEASED / "ae175ad/fp.zip", verify=True).boards[0].entries
-    assert (entry.name, entry.kind, bool(entry.overall)) == ("Five rounds", "given model", True)
+    entry = only_entry(RELEASED / "ae175ad/fp.zip")
+    assert (entry.name, entry.kind, bool(entry.headline)) == ("Five rounds", "given model", True)
 
 
 def test_a_graph_with_memory_opens():

@@ -90,31 +90,6 @@ RULES: dict[str, Rule] = {
     "Households-v0": _preheat,
     "HouseholdMarkets-v0": _preheat,
 }
-RULE_GAPS = {
-    "PriceFormation-v0": 0.0114,
-    "PriceFormationBounded-v0": 0.0762,
-    "DSM-v0": 0.00164,
-    "DSMPricing-v0": 0.0230,
-    "Prosumer-v0": 0.0385,
-    "ProsumerCongested-v0": 0.292,
-    "ProsumerShocks-v0": 0.117,
-    "EVCharging-v0": 0.0407,
-    "DSMConvex-v0": 0.00213,
-    "PriceFormationConvex-v0": 0.0186,
-    "ProsumerDays-v0": 0.114,
-    "Households-v0": 0.352,
-    "HouseholdMarkets-v0": 0.408,
-}
-"""Their published normalised exploitability, by which the leaderboard divides."""
-RULE_GAPS_ON_VARIANTS = {
-    "PriceFormationConvex-v0": (0.577, 0.648, 1.77, 0.272, 1.17),
-    "DSM-v0": (0.0448, 0.0214, 0.0861, 0.0344, 0.0732),
-    "DSMConvex-v0": (0.0137, 0.0184, 0.0079, 0.00264, 0.0154),
-    "ProsumerCongested-v0": (0.221, 0.129, 0.287, 0.259, 0.168),
-    "Households-v0": (0.588, 0.312, 0.959, 0.53, 1.07),
-    "HouseholdMarkets-v0": (0.285, 0.366, 0.45, 0.291, 0.258),
-}
-"""The same on variants 0 to 4, which the challenge board only shows. A test scores them again."""
 
 
 @dataclass(frozen=True)

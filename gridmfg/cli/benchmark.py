@@ -8,7 +8,7 @@ from typer import Argument, Exit, Option
 
 from gridmfg.algorithms.registry import DEFAULT_STEPS
 from gridmfg.cli import options
-from gridmfg.cli.folders import output_folder
+from gridmfg.cli.folders import claimed, output_folder
 from gridmfg.errors import InputError, missing_extra, unknown, whole_number
 
 if TYPE_CHECKING:
@@ -33,7 +33,7 @@ def bench(
 ) -> None:
     """Run tasks × learners × seeds × tracks. Run it again to finish what was interrupted."""
     from gridmfg.cli.display import say
-    from gridmfg.leaderboard.bench import claimed, is_finished, run_locally
+    from gridmfg.leaderboard.bench import is_finished, run_locally
     from gridmfg.leaderboard.config import read_experiment
     from gridmfg.support.cells import normalised_cell
     from gridmfg.support.progress import bar, progress_bars
@@ -94,12 +94,12 @@ def submit(
     if flagged := _verified([Source(runs, runs)], _count(workers)):
         raise InputError(f"{flagged} of the runs fail verification, so {out} was not written")
     pack(runs, about, out)
-    found = standings(out)
+    found = standings(runs)
     for folder, reason in found.left_out:
         say(f"Will be left out: {folder}: {reason}")
     for board in found.boards:
-        if coverage := board.entries[0].coverage:
-            say(f"{board.title}: it has {coverage}, and needs all for an official rank")
+        if board.coverage:
+            say(f"{board.title}: it needs all tasks and variants for a place there")
         if board.steps != DEFAULT_STEPS:
             say(f"{board.title}: its budget is not the official {DEFAULT_STEPS:,} steps")
     say(f"Submission: {out}. To see its rank: gridmfg leaderboard {out} --official")
@@ -110,11 +110,11 @@ def leaderboard(
     out: options.Out = None,
     overwrite: options.Overwrite = False,
     verify: Annotated[
-        bool, Option("--verify", help="Score every policy again, and rank those scores.")
+        bool, Option("--verify", help="Score the runs in folders again, as submissions always are.")
     ] = False,
     official: Annotated[bool, Option("--official", help="Add the official entries.")] = False,
     summary: Annotated[
-        Path | None, Option(metavar="FILE", help="With --verify: also write what --official reads.")
+        Path | None, Option(metavar="FILE", help="Also write what --official reads.")
     ] = None,
     workers: Workers = None,
     formats: Annotated[
@@ -129,13 +129,17 @@ def leaderboard(
     learners: Annotated[
         list[str] | None, Option(metavar="A,B", help="Only these learners.")
     ] = None,
+    label: Annotated[
+        list[str] | None,
+        Option(metavar="ENTRY=LABEL", help="Rename one of yours. Repeatable."),
+    ] = None,
 ) -> None:
     """Rank runs, and write index.html, leaderboard.md and leaderboard.csv."""
     from gridmfg.cli.display import print_table, say
-    from gridmfg.leaderboard.cells import interval_text, ratio_text
-    from gridmfg.leaderboard.official import write_summary
+    from gridmfg.leaderboard import cells
+    from gridmfg.leaderboard.runs import write_summary
     from gridmfg.leaderboard.site import write_site
-    from gridmfg.leaderboard.standings import standings
+    from gridmfg.leaderboard.standings import rule_runs, standings
     from gridmfg.leaderboard.submissions import check_sources
 
     if not runs and not official:
@@ -152,28 +156,32 @@ def leaderboard(
             workers=_count(workers),
             tasks=tasks or (),
             learners=learners or (),
+            # An entry's name may hold equals signs of its own.
+            labels=dict(text.rpartition("=")[::2] for text in label or ()),
         )
         notes = write_site(found, folder, added)
     if summary is not None:
-        write_summary(found.entrants, summary)
-    header = "learner", "headline", "IQM", "95% interval", "status"
-    for board in found.boards:
-        for title, entries in board.groups():
+        rules = [x for y in found.boards for x in rule_runs(y.track, y.games, afresh=True)]
+        write_summary(found.runs, rules, summary)
+    header = "learner", "kind", "headline", "95% interval", "solved"
+    for board in found.boards if runs else found.boards[:1]:
+        for part in (board, *board.parts) if runs else (board,):
             rows = (
                 [
-                    x.name,
-                    ratio_text(x.overall and x.overall.middle),
-                    ratio_text(x.iqm),
-                    interval_text(x),
-                    x.status,
+                    entry.name + " *" * bool(entry.doubts),
+                    entry.kind or "hand-written",
+                    cells.gap_text(entry.headline),
+                    cells.interval_text(entry),
+                    f"{entry.solved} of {len(part.tasks)}",
                 ]
-                for x in board.with_rule(entries)
+                for entry in part.entries
             )
-            about = filter(None, [title.lower(), entries[0].coverage])
-            print_table(f"{board.key}: {', '.join(about)}", header, rows)
+            print_table(f"{part.title}: normalised {part.gap_name}", header, rows)
         for entry in board.entries:
-            if not entry.overall:
-                say(f"Not ranked: {entry.name} {entry.unranked_because} ({entry.status})")
+            if entry.doubts:
+                say(f"* {entry.name}: {entry.doubts}")
+            if entry.why_no_place:
+                say(f"No place: {entry.name} {entry.why_no_place}")
     for name, reason in found.left_out:
         say(f"Left out: {name}: {reason}")
     for note in notes:

@@ -31,6 +31,16 @@ def output_folder(out: Path | None, name: str, overwrite: bool) -> Iterator[Path
         yield folder
 
 
+@contextmanager
+def claimed(folder: Path) -> Iterator[None]:
+    """For a folder that a command goes on with, and may fill further."""
+    folder.mkdir(parents=True, exist_ok=True)
+    with ExitStack() as stack:
+        if not _claim(folder, stack):
+            raise InputError(f"another bench is running in {folder}: wait for it to end")
+        yield
+
+
 def _claim(folder: Path, stack: ExitStack) -> bool:
     """Whether no other command has the folder. The system frees the lock if its holder dies."""
     from filelock import FileLock, Timeout

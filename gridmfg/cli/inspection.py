@@ -55,7 +55,7 @@ def example(
     name: Annotated[str | None, Argument(help="Without one, their names are listed.")] = None,
 ) -> None:
     """Print an example experiment, to copy. `run` and `bench` take it as configs/NAME.toml."""
-    from gridmfg.leaderboard.examples import examples
+    from gridmfg.leaderboard.config import examples
 
     found = examples()
     if name is None:

@@ -16,9 +16,9 @@ from gridmfg.baselines.reference import RULES, rule_for
 from gridmfg.baselines.scoring import score
 from gridmfg.baselines.solving import solve
 from gridmfg.cli.display import print_table, say
+from gridmfg.cli.run_figure import draw_runs
 from gridmfg.errors import InputError
 from gridmfg.games.registry import titled
-from gridmfg.leaderboard.figures import draw_runs
 from gridmfg.leaderboard.jobs import Job, Training
 from gridmfg.leaderboard.results import TRACEBACK, Run, StoredScore, policy_file
 from gridmfg.policies import Policy, idle_in

@@ -1,12 +1,11 @@
 """Many jobs, in local processes. Only the caller's process writes files."""
 
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Generator, Sequence
 from concurrent.futures import Future, as_completed
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 
-from filelock import FileLock, Timeout
 from pebble import ProcessExpired
 
 from gridmfg.algorithms.registry import LEARNERS, configured
@@ -58,18 +57,6 @@ def _check_is_of(job: Job, result: Result, folder: Path) -> None:
             raise InputError(f"{folder} holds a run with other tuned settings")
     if result.code_digest not in (None, job.own_code and job.own_code.digest):
         raise InputError(f"{folder} holds a run from before your code changed")
-
-
-@contextmanager
-def claimed(root: Path) -> Iterator[None]:
-    """The system frees the lock when its holder dies, so a kill leaves none behind."""
-    root.mkdir(parents=True, exist_ok=True)
-    try:
-        lock = FileLock(root / ".lock").acquire(blocking=False)
-    except Timeout:
-        raise InputError(f"another bench is running in {root}: wait for it to end") from None
-    with lock:
-        yield
 
 
 def run_locally(jobs: Sequence[Job], workers: int) -> Generator[tuple[Job, Run], None, None]:

@@ -20,7 +20,6 @@ from gridmfg.games import registry
 from gridmfg.games.base import AnyGame
 from gridmfg.games.demand import FILE_KEYS
 from gridmfg.grid.ieee14 import NAMED_GRIDS
-from gridmfg.leaderboard.examples import experiment_file
 from gridmfg.leaderboard.jobs import Job
 from gridmfg.leaderboard.own_code import OwnCode
 from gridmfg.support.files import naming
@@ -124,9 +123,16 @@ def _training_game(task: str, parameters: dict[str, Any]) -> AnyGame:
     return training
 
 
+def examples() -> dict[str, Path]:
+    """By name. A wheel holds them inside the package, and a checkout beside it."""
+    inside, beside = (Path(__file__).parents[up] / "configs" for up in (1, 2))
+    return {x.stem: x for x in sorted((inside if inside.is_dir() else beside).glob("*.toml"))}
+
+
 def read_experiment(path: Path) -> Experiment:
-    """Files that it names are relative to it."""
-    path = experiment_file(path)
+    """Files that it names are relative to it. `NAME` or `configs/NAME.toml` may be an example."""
+    for name, example in examples().items() if not path.is_file() else ():
+        path = example if path in (Path(name), Path("configs", example.name)) else path
     with naming(path):
         try:
             values = tomllib.loads(text := as_text(read_unpacked(path)))

@@ -14,10 +14,11 @@ import numpy as np
 
 from gridmfg.algorithms.arena import Checkpoint
 from gridmfg.algorithms.own_learner import OwnLearner
-from gridmfg.algorithms.registry import DEFAULT_STEPS, LEARNERS, MODEL_FREE
+from gridmfg.algorithms.registry import DEFAULT_STEPS, LEARNERS
 from gridmfg.algorithms.tracks import TRACKS
 from gridmfg.algorithms.training import prepared
 from gridmfg.baselines.scoring import Score, rough_score, score
+from gridmfg.errors import InputError
 from gridmfg.games import registry
 from gridmfg.games.base import AnyGame
 from gridmfg.leaderboard.own_code import OwnCode
@@ -100,16 +101,12 @@ class CurvePoint(NamedTuple):
 
 @dataclasses.dataclass
 class Training:
-    """`seconds` leaves out scoring. `steps_used` is None if it is not known."""
+    """`noted` holds fields of its `Result`. Among them, `seconds` leaves out scoring."""
 
     job: Job
-    settings: dict[str, Any] = dataclasses.field(default_factory=dict)
-    kind: str = MODEL_FREE
-    declared_kind: str | None = None
-    met_exact_crowd: bool = False
+    noted: dict[str, Any] = dataclasses.field(default_factory=dict)
     policy: AnyPolicy | None = None
     steps_used: int | None = None
-    seconds: float = 0.0
     score: Score | None = None
     kept: list[Checkpoint] = dataclasses.field(default_factory=list)
     _reports: int = 0
@@ -129,16 +126,20 @@ class Training:
                 callback(checkpoint)
 
         job, game = self.job, self.job.game
-        if job.learner not in LEARNERS:
-            self._run_own_learner()
-            return
-        learner, arena = prepared(
-            job.learner, game, job.steps, job.seed, job.track, job.settings, keep
-        )
-        self.settings = dict(vars(learner))
-        self.kind, started = LEARNERS[job.learner].kind, time.perf_counter()
-        learner.learn(arena)
-        self.seconds = time.perf_counter() - started
+        own = None if job.learner in LEARNERS else OwnLearner(job.learner, job.settings)
+        if job.own_code and job.own_code.digest_as_run() != job.own_code.digest:
+            raise InputError("your code has changed since this began: undo that, or begin again")
+        if own is None:
+            learner, arena = prepared(
+                job.learner, game, job.steps, job.seed, job.track, job.settings, keep
+            )
+            settings, started = dict(vars(learner)), time.perf_counter()
+            learner.learn(arena)
+            self.noted = {"settings": settings, "seconds": time.perf_counter() - started}
+        else:
+            self._run_own_learner(own)
+        # It may have imported a module that changed in the meantime.
+        self.noted["code_digest"] = job.own_code and job.own_code.digest_as_run()
 
     def scored(self) -> tuple[Score, list[CurvePoint]]:
         """Earlier points of the curve take fewer samples or days than the final score."""
@@ -150,10 +151,8 @@ class Training:
         gap = getattr(final, TRACKS[job.track]).normalized
         return final, [*self._reported, *curve, CurvePoint(last, steps, gap)]
 
-    def _run_own_learner(self) -> None:
-        job, learner = self.job, OwnLearner(self.job.learner, self.job.settings)
-        self.settings, self.declared_kind = learner.settings, learner.declared_kind
-        started = time.perf_counter()
+    def _run_own_learner(self, learner: OwnLearner) -> None:
+        job, started = self.job, time.perf_counter()
 
         def watch(policy: AnyPolicy, reports: int, steps: int) -> None:
             """It is scored at once, since a function may read weights that go on changing."""
@@ -165,9 +164,11 @@ class Training:
                 started += time.perf_counter() - paused
 
         outcome = learner.run(job.game, job.steps, job.seed, job.track, watch)
-        self.policy, self.steps_used, self.kind = outcome.policy, outcome.steps, outcome.kind
-        self.met_exact_crowd = outcome.met_exact_crowd
-        self.seconds = time.perf_counter() - started
+        self.policy, self.steps_used = outcome.policy, outcome.steps
+        used = "kind", "met_exact_crowd", "played_held_out"
+        self.noted = {name: getattr(outcome, name) for name in used}
+        self.noted |= {"settings": learner.settings, "declared_kind": learner.declared_kind}
+        self.noted["seconds"] = time.perf_counter() - started
 
     def _is_due(self) -> bool:
         """Reports are scored each time that the work has doubled."""

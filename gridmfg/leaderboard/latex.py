@@ -1,27 +1,23 @@
 """A board's tables for a paper. Each is a `tabular` that needs only the package booktabs."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
+from typing import Any
 
-from gridmfg.leaderboard.cells import (
-    gap_text,
-    interval_text,
-    median_text,
-    probabilities,
-    ratio_text,
-    words,
-)
-from gridmfg.leaderboard.standings import Board, Entry
+from pandas import DataFrame, Series
+
+from gridmfg.leaderboard import cells
+from gridmfg.leaderboard.boards import Board, Entry
+from gridmfg.leaderboard.statistics import FLOOR, SOLVED, Pairs
 from gridmfg.support.files import one_line
 
 COMMANDS = {
     **{mark: "\\" + mark for mark in "#$%&_{}"},
     **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
     **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "`": r"\textasciigrave{}"},
-    **{'"': r"\texttt{\symbol{34}}", "≤": r"$\le$", "–": "--"},
+    **{'"': r"\texttt{\symbol{34}}", "–": "--"},
 }
-Group = tuple[str, list[list[str]]]
-"""A title, which may be empty, and rows of escaped cells."""
+"""pandas' own escaping leaves out the last six."""
 
 
 def escaped(text: str) -> str:
@@ -30,89 +26,72 @@ def escaped(text: str) -> str:
     return re.sub(r"(\0|'|,)(?=\1)", r"\1{}", apart).replace("\0", "-")
 
 
-def tables(board: Board) -> dict[str, str]:
+def tables(board: Board, pairs: Pairs) -> dict[str, str]:
     """By the ends of their files' names."""
-    return {"headline": _headline(board), "tasks": _tasks(board), "pairs": _pairs(board)}
-
-
-def _headline(board: Board) -> str:
-    def row(entry: Entry) -> list[str]:
-        headline = ratio_text(entry.overall and entry.overall.middle)
-        headline += f" ({entry.coverage})" if entry.coverage else ""
-        figures = headline, ratio_text(entry.iqm), interval_text(entry), str(entry.count or "")
-        return list(map(escaped, (entry.name, *figures, entry.status)))
-
-    groups = [(title, list(map(row, board.with_rule(x)))) for title, x in board.groups()]
-    if unranked := [row(entry) for entry in board.entries if not entry.overall]:
-        groups.append(("Not ranked", unranked))
-    header = "Learner", "Headline", "IQM", r"95\% interval", "Runs", "Status"
-    about = f"The headline is the geometric mean, over tasks and seeds, of the {board.unit}."
-    return _tabular(board, about, "lrrrrl", header, groups)
-
-
-def _tasks(board: Board) -> str:
-    def rows(entry: Entry) -> list[list[str]]:
-        gaps = [entry.gaps(task) for task in board.tasks]
-        medians = [median_text(entry, task) for task in board.tasks]
-        worst = [gap_text(max(each, default=None)) for each in gaps]
-        found = [list(map(escaped, [_marked(entry), *medians]))]
-        if any(len(each) > 1 for each in gaps) and not entry.has_lost_runs:
-            found.append([r"\quad worst seed", *map(escaped, worst)])
-        return found
-
-    entries = [x for x in board.entries if not x.overall]
-    groups = [*board.groups(), ("Not ranked", entries), ("Hand-written", board.rules)]
-    header = ["", *(_stacked(words(task), "r") for task in board.tasks)]
-    about = f"The median over seeds of the normalised {board.gap_name}."
-    cells = [(title, [row for entry in x for row in rows(entry)]) for title, x in groups if x]
-    return _tabular(board, about, "l" + "r" * len(board.tasks), header, cells)
-
-
-def _pairs(board: Board) -> str:
-    found = probabilities(board)
-    entries = [entry for entry, _ in found]
-    rows = [[escaped(_marked(x)), *(_stacked(cell, "c") for cell in cells)] for x, cells in found]
-    about = (
-        "The probability that a run of the row's learner has a lower gap than a run of the "
-        "column's, on a task that both play, with its 95% interval."
-    )
-    header = [board.coverage(board.tasks), *(escaped(entry.name) for entry in entries)]
-    return _tabular(board, about, "l" + "c" * len(entries), header, [("", rows)], small=True)
-
-
-def _marked(entry: Entry) -> str:
-    """A table without a column for the status must still show a doubt."""
-    doubts = [x for x in entry.status.split(", ") if x not in ("official", "verified")]
-    return f"{entry.name} ({', '.join(doubts)})" if doubts and not entry.is_rule else entry.name
-
-
-def _stacked(lines: Iterable[str], alignment: str) -> str:
-    text = r"\\".join(escaped(line) for line in lines if line)
-    return rf"\begin{{tabular}}[t]{{@{{}}{alignment}@{{}}}}{text}\end{{tabular}}"
-
-
-def _tabular(
-    board: Board,
-    about: str,
-    columns: str,
-    header: Sequence[str],
-    groups: list[Group],
-    small: bool = False,
-) -> str:
-    def line(cells: Sequence[str]) -> str:
-        # After the end of a row, a bracket or a star would be read as an option of that end.
-        return re.sub(r"^(?=\s*[\[*])", "{}", " & ".join(cells)) + r" \\"
-
-    lines = [
-        f"% {board.title}, with {board.steps:,} agent-steps a run.",
-        f"% The tasks: {', '.join(map(board.label, board.tasks))}.",
-        f"% {about}",
-        rf"{{\{'scriptsize' if small else 'footnotesize'}\setlength{{\tabcolsep}}{{3pt}}%",
-        rf"\begin{{tabular}}{{{columns}}}",
-        r"\toprule",
-        line(header),
+    entries, names = board.entries, {x: _stacked(cells.words(x)) for x in board.tasks}
+    overall = [
+        {"Headline": x.headline, "IQM": x.iqm, "Worst run": x.headline and x.worst} for x in entries
     ]
-    for title, rows in groups:
-        heading = rf"\multicolumn{{{len(columns)}}}{{l}}{{\emph{{{title}}}}} \\"
-        lines += [r"\midrule", *[heading] * bool(title), *map(line, rows)]
-    return "\n".join([*lines, r"\bottomrule", r"\end{tabular}}", ""])
+    headline = _with_the_best(entries, DataFrame(overall))
+    headline.insert(1, r"95\% interval", [_typeset(cells.interval_text(x)) for x in entries])
+    unsolved = DataFrame([len(names) - entry.solved for entry in entries])
+    headline["Solved"] = _with_the_best(entries, unsolved, lambda x: f"{len(names) - x:g}")[0]
+    medians = DataFrame([entry.medians for entry in entries], columns=list(names))
+    worst = [{} if x.has_lost_runs else {y: x.gaps[y].max() for y in x.medians} for x in entries]
+    chances = DataFrame([[_stacked(cells.probability_lines(x)) for x in row] for row in pairs])
+    chances.columns = [f"({at + 1})" for at in chances]
+    chances.insert(0, "", list(chances))
+
+    gap = f"normalised {board.gap_name}"
+    about = {
+        "headline": f"The headline is the geometric mean of the {gap} over tasks and seeds, "
+        f"floored at {FLOOR:g}. A task is solved if its median is below {SOLVED:g}.",
+        "tasks": f"The median over seeds of the {gap}.",
+        "worst": f"The worst seed's {gap}.",
+        "pairs": "The probability, with its 95% interval, that a run of the row's learner has a "
+        "lower gap than a run of the column's.",
+    }
+    found = {"headline": (entries, headline), "pairs": (board.compared, chances)}
+    for name, table in (("tasks", medians), ("worst", DataFrame(worst, columns=list(names)))):
+        found[name] = entries, _with_the_best(entries, table).rename(columns=names)
+    return {name: _tabular(board, about[name], *found[name]) for name in about}
+
+
+def _with_the_best(entries: list[Entry], gaps: DataFrame, shown: Any = cells.gap_text) -> DataFrame:
+    """As text. The best of each kind is bold, but one that is alone must be the best of all."""
+    gaps, kinds = gaps.astype(float), Series([entry.kind for entry in entries])
+    fair = gaps.mask(Series([entry.has_lost_runs for entry in entries]), axis=0)
+    by_kind = fair.groupby(kinds)
+    best = by_kind.transform("min").where(by_kind.transform("count") > 1, fair.min(), axis=1)
+    text = gaps.map(shown).map(_typeset)
+    is_best = fair.notna() & (text == best.map(shown).map(_typeset))
+    return text.mask(is_best, r"\textbf{\boldmath " + text + "}")
+
+
+def _typeset(text: str) -> str:
+    powers = re.sub(r"([\d.]+)e\+?(-?)0*(\d+)", r"\1\\times10^{\2\3}", text)
+    return re.sub(r"[\d\\]\S*", r"$\g<0>$", powers.replace("≤1\\times", r"\le").replace("–", "--"))
+
+
+def _stacked(lines: Iterable[str]) -> str:
+    text = r"\\".join(escaped(line) for line in lines if line)
+    return r"\begin{tabular}[t]{@{}r@{}}" + text + r"\end{tabular}"
+
+
+def _tabular(board: Board, about: str, entries: list[Entry], table: DataFrame) -> str:
+    """A doubt about an entry is a note under the table."""
+    doubts = dict.fromkeys(entry.doubts for entry in entries if entry.doubts)
+    marks = {doubt: rf"\textsuperscript{{{at + 1}}}" for at, doubt in enumerate(doubts)}
+    table.insert(0, "Learner", [escaped(x.name) + marks.get(x.doubts, "") for x in entries])
+    table.insert(0, "Kind", [entry.kind or "hand-written" for entry in entries])
+    body: str = table.to_latex(index=False, column_format="ll".ljust(table.shape[1], "r"))
+    notes = filter(None, [*(marks[doubt] + doubt for doubt in doubts), board.coverage])
+    below = "".join(f"\n\\multicolumn{{{table.shape[1]}}}{{l}}{{{note}}} \\\\" for note in notes)
+    size = "footnotesize" if table.shape[1] < 9 else "scriptsize"
+    return (
+        f"% {board.title}, with {board.steps:,} agent-steps a run.\n"
+        f"% The tasks: {', '.join(map(board.label, board.tasks))}.\n% {about}\n"
+        f"{{\\{size}\\setlength{{\\tabcolsep}}{{3pt}}\\medmuskip=1mu%\n"
+        + body.replace("\\bottomrule", "\\bottomrule" + below).rstrip()
+        + "}\n"
+    )

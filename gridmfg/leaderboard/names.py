@@ -2,35 +2,63 @@
 
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from itertools import count, product
 
-from gridmfg.leaderboard.entries import Entrant
+import numpy as np
 
-RULE, RULE_ON_VARIANTS = "reference rule", "reference rule on variants 0 to 4"
+from gridmfg.errors import unknown
+
+RULE = "reference rule"
 _ALIKE = str.maketrans("01i", "oll")
-OWN_COLOURS = (
-    *("ppo", "fp", "omd", "mfac", "mfq", "fp-ppo", "sac", "beliefs", "fixed-point", "fitted-q"),
-)
+COLOURS = {
+    **{"ppo": "1f77b4", "fp": "ff7f0e", "omd": "2ca02c", "mfac": "d62728", "mfq": "9467bd"},
+    **{"fp-ppo": "8c564b", "sac": "e377c2", "beliefs": "7f7f7f", "fixed-point": "bcbd22"},
+    **{"fitted-q": "17becf", RULE: "1a1a1a"},
+}
+"""The same in every figure."""
 
 
-def distinct_names(everyone: Sequence[Entrant]) -> list[str]:
-    """An official entry keeps its name. Any other that looks like one gets its origin after it."""
-    names = [" ".join(entrant.name.split()) for entrant in everyone]
-    reserved = [RULE, RULE_ON_VARIANTS, *(entrant.name for entrant in everyone if entrant.official)]
-    uses = Counter(map(_visible, names))
-    return [
-        name
-        if each.official
-        or (uses[_visible(name)] == 1 and not any(_look_alike(name, x) for x in reserved))
-        else f"{name} ({each.origin or 'yours'})"
-        for name, each in zip(names, everyone, strict=True)
-    ]
+def distinct_names(
+    entries: Mapping[str, tuple[str, str | None]], labels: Mapping[str, str] | None
+) -> dict[str, str]:
+    """By identity, from each one's name and origin. `labels` rename those that are not official.
+
+    An official entry has no origin, and keeps its name. Any other that looks like one, or like
+    another, gets its origin after it, and then a number if that is not enough.
+    """
+    reserved = [RULE, *(name for name, origin in entries.values() if origin is None)]
+    uses, names = Counter(_visible(name) for name, _ in entries.values()), dict[str, str]()
+    for identity, (name, origin) in entries.items():
+        if origin is not None:
+            name = " ".join(name.split())
+            if uses[_visible(name)] > 1 or any(_look_alike(name, x) for x in reserved):
+                name += f" ({origin})"
+            numbered = (name + f" #{number}" * (number > 1) for number in count(1))
+            name = next(x for x in numbered if _visible(x) not in map(_visible, names.values()))
+        names[identity] = name
+    if not labels:
+        return names
+    own = {name: identity for identity, name in names.items() if entries[identity][1] is not None}
+    for name in labels.keys() - own.keys():
+        raise unknown("entry of yours", name, own)
+    relabelled = {own[name]: (label, entries[own[name]][1]) for name, label in labels.items()}
+    return distinct_names({**entries, **relabelled}, None)
 
 
-def colour_numbers(names: Sequence[str]) -> list[int]:
-    """A built-in learner has the same in every figure. Others follow, by their first mention."""
-    numbers = {name: at for at, name in enumerate(dict.fromkeys([*OWN_COLOURS, *names]))}
-    return [numbers[name] for name in names]
+def colours(names: Sequence[str]) -> list[str]:
+    """Each that has none of its own gets the one that is furthest from all others that are used."""
+    candidates = np.array(list(product(range(0, 256, 32), repeat=3)))
+    brightness = candidates @ [0.3, 0.59, 0.11]
+    candidates = candidates[(brightness > 40) & (brightness < 170)]  # To show on white.
+    chosen = {name: COLOURS[name] for name in (RULE, *names) if name in COLOURS}
+    for name in (name for name in names if name not in chosen):
+        used = np.array([list(bytes.fromhex(x)) for x in ("999999", *chosen.values())])
+        # Thin lines are told apart by hue more than by brightness.
+        apart = candidates[:, np.newaxis] - used
+        distances = (apart.var(axis=-1) + apart.mean(axis=-1) ** 2 / 4).min(axis=1)
+        chosen[name] = bytes(candidates[distances.argmax()].tolist()).hex()
+    return [f"#{chosen[name]}" for name in names]
 
 
 def _visible(name: str) -> str:

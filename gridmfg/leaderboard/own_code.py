@@ -4,7 +4,7 @@ import ast
 import hashlib
 import pickle
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
@@ -15,18 +15,20 @@ from gridmfg.errors import InputError
 from gridmfg.games import registry
 from gridmfg.support.importing import is_import_path, search_also
 
+_AS_IMPORTED: dict[Path, bytes] = {}
+
 
 @dataclass(frozen=True)
 class OwnCode:
     """What a job knows of it.
 
     Attributes:
-        folders: From which its modules are imported. A worker may start somewhere else.
+        roots: For each module, the folder that it is imported from. A worker may start elsewhere.
         digest: Of those modules' source, and of the modules beside them that they import.
-        registration: Of an id from `gridmfg.register`. It is unpickled after the folders are set.
+        registration: Of an id from `gridmfg.register`. It is unpickled after the roots are set.
     """
 
-    folders: tuple[str, ...]
+    roots: dict[str, str]
     digest: str
     registration: bytes | None
 
@@ -44,16 +46,14 @@ class OwnCode:
             modules.append(learner.partition(":")[0])
         if not modules:
             return None
-        files = {name: getattr(sys.modules.get(name), "__file__", None) for name in modules}
-        roots = {Path(file): _root(name, Path(file)) for name, file in files.items() if file}
-        sources: dict[Path, bytes] = {}
-        for file, root in roots.items():
-            _gather(file, root, sources)
-        digest = hashlib.sha256(b"\0".join(sorted(sources.values()))).hexdigest()[:16]
-        return cls(tuple(dict.fromkeys(map(str, roots.values()))), digest, pickled)
+        return cls(_roots(modules), _digest(modules, {}), pickled)
+
+    def digest_as_run(self) -> str:
+        """Of what this process runs: a module stays as it was imported, though its file changes."""
+        return _digest(self.roots, _AS_IMPORTED)
 
     def make_available(self, task: str) -> None:
-        for folder in self.folders:
+        for folder in self.roots.values():
             search_also(folder)
         if is_import_path(task) or task in registry.REGISTRY:
             return
@@ -65,17 +65,32 @@ class OwnCode:
             ) from error
 
 
+def _roots(modules: Iterable[str]) -> dict[str, str]:
+    files = {name: getattr(sys.modules.get(name), "__file__", None) for name in modules}
+    return {
+        name: str(Path(file).resolve().parents[name.count(".") + (Path(file).stem == "__init__")])
+        for name, file in files.items()
+        if file
+    }
+
+
+def _digest(modules: Iterable[str], as_imported: dict[Path, bytes]) -> str:
+    """`as_imported` remembers the files that have been imported, as they were at first sight."""
+    sources: dict[Path, bytes] = {}
+    for name, root in _roots(modules).items():
+        _gather(Path(str(sys.modules[name].__file__)), Path(root), sources)
+    imported = {getattr(module, "__file__", None) for module in list(sys.modules.values())}
+    for file in (file for file in sources if str(file) in imported):
+        sources[file] = as_imported.setdefault(file, sources[file])
+    return hashlib.sha256(b"\0".join(sorted(sources.values()))).hexdigest()[:16]
+
+
 def _pickled(entry: registry.Registration) -> bytes | None:
     """None for a class from inside a function, which runs only in this process."""
     try:
         return pickle.dumps(entry)
     except (pickle.PicklingError, AttributeError):
         return None
-
-
-def _root(module: str, file: Path) -> Path:
-    """The folder from which this file is imported under this name."""
-    return file.resolve().parents[module.count(".") + (file.stem == "__init__")]
 
 
 def _gather(file: Path, root: Path, sources: dict[Path, bytes]) -> None:

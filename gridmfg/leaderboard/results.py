@@ -1,13 +1,13 @@
 """A run's folder: `result.json`, `curve.csv` and its policy. `result.json` is written last."""
 
 import csv
+import hashlib
 import json
 import math
 import os
 import platform
 import sysconfig
 import traceback
-from collections.abc import Iterator
 from contextlib import suppress
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
@@ -123,6 +123,7 @@ class Result(BaseModel):
     code_digest: str | None = None
     policy_not_stored: str | None = None
     met_exact_crowd: bool = False
+    played_held_out: bool = False
 
     @model_validator(mode="after")
     def _scored_or_failed(self) -> Self:
@@ -134,7 +135,8 @@ class Result(BaseModel):
     def _of_one_kind(self) -> Self:
         """A result may lack `kind`, and none can make a built-in learner less informed."""
         known = LEARNERS[self.learner].kind if self.learner in LEARNERS else MODEL_FREE
-        self.kind = most_informed(self.kind, GIVEN_MODEL if self.uses_model else known)
+        has_model = self.uses_model or self.met_exact_crowd
+        self.kind = most_informed(self.kind, GIVEN_MODEL if has_model else known)
         self.uses_model = self.kind == GIVEN_MODEL
         return self
 
@@ -149,7 +151,7 @@ class Result(BaseModel):
             for name in ("task", "parameters", "track", "learner", "seed", "variant", "steps")
         }
         asked["code_digest"] = job.own_code and job.own_code.digest
-        return cls(**asked, changed_settings=job.settings, versions=versions, **outcome)
+        return cls(**asked | outcome, changed_settings=job.settings, versions=versions)
 
     @property
     def job(self) -> Job:
@@ -163,10 +165,16 @@ class Result(BaseModel):
         return list(dict.fromkeys(caveat for each in scores for caveat in each.caveats))
 
     @property
-    def entry_name(self) -> str:
+    def identity(self) -> str:
         """Other settings make another entry on the leaderboard."""
+        return json.dumps([self.learner, self.changed_settings], sort_keys=True)
+
+    @property
+    def entry_name(self) -> str:
         changes = ", ".join(f"{name}={x}" for name, x in sorted(self.changed_settings.items()))
-        return one_line(f"{self.learner} ({changes:.120})" if changes else self.learner)
+        if len(changes) > 120:
+            changes = f"{changes:.40}... {hashlib.sha256(self.identity.encode()).hexdigest():.8}"
+        return one_line(f"{self.learner} ({changes})" if changes else self.learner)
 
     @property
     def simulates(self) -> bool:
@@ -183,9 +191,23 @@ class Result(BaseModel):
             return None
         return f"used {self.steps_used:,} steps of a budget of {self.steps:,}"
 
+    @property
+    def fault(self) -> str:
+        """Why it cannot rank, whatever verification says; empty if it can."""
+        if self.error is not None:
+            return f"failed: {self.error:.300}"
+        if self.caveats:
+            return f"has a caveat: {self.caveats[0]:.300}"
+        if self.over_budget:
+            return f"used more steps than its budget: it {self.over_budget}"
+        if self.played_held_out:
+            return "played a held-out split"
+        return "has no normalised gap" if self.gap is None else ""
+
     def remarks(self) -> list[str]:
         """What the user must be told of a run that did not fail, besides its caveats."""
-        found = [f"it {self.over_budget}, so it will not be ranked"] if self.over_budget else []
+        barred = self.over_budget or "played a held-out split" * self.played_held_out
+        found = [f"it {barred}, so it will not be ranked"] if barred else []
         if self.policy_not_stored:
             found.append(
                 f"its policy is not stored, so it cannot be verified: {self.policy_not_stored}"
@@ -195,16 +217,16 @@ class Result(BaseModel):
     def notes(self) -> list[str]:
         """What was noticed of a user's own learner."""
         found = []
-        if self.declared_kind not in (None, self.kind):
-            used = "solve, score, best_response or a learner" if self.uses_model else "a learner"
-            also = " (or differentiated jax_env)" * self.uses_model
-            found.append(f"it called {used} with a model{also}, so its kind is '{self.kind}'")
         if self.met_exact_crowd:
             found.append(
                 "it made an environment whose crowd plays the exact solution, as gym.make's does, "
-                f"so it is marked 'met the exact crowd': on the {self.track} track, use "
-                "population_env, or give population="
+                f"so its kind is '{self.kind}': on the {self.track} track, use population_env, or "
+                "give population="
             )
+        elif self.declared_kind not in (None, self.kind):
+            used = "solve, score, best_response or a learner" if self.uses_model else "a learner"
+            also = " (or differentiated jax_env)" * self.uses_model
+            found.append(f"it called {used} with a model{also}, so its kind is '{self.kind}'")
         if self.steps_used is None and self.error is None:
             found.append("its steps could not be counted: give them as report(policy, steps=...)")
         return found
@@ -226,8 +248,7 @@ class Run(NamedTuple):
     @classmethod
     def of(cls, training: Training) -> Self:
         """It scores the policy as its file holds it, which may be in another precision."""
-        job, names = training.job, ("settings", "kind", "declared_kind", "met_exact_crowd")
-        spent = {name: getattr(training, name) for name in (*names, "steps_used", "seconds")}
+        job, spent = training.job, training.noted | {"steps_used": training.steps_used}
         assert training.policy is not None
         file = None
         try:
@@ -291,15 +312,6 @@ def policy_file(training: Training) -> tuple[str, bytes]:
         return POLICIES[1], onnx_bytes(training.policy, training.job.game)
     except RuntimeError as error:
         raise InputError(f"torch cannot export it ({one_line(error):.200})") from None
-
-
-def run_folders(root: Path) -> Iterator[Path]:
-    if not root.is_dir():
-        raise InputError(f"{root} is not a folder")
-    found = sorted(path.parent for path in root.rglob(RESULT))
-    if not found:
-        raise InputError(f"{root} holds no {RESULT}")
-    yield from found
 
 
 def own_file(folder: Path, name: str) -> Path:

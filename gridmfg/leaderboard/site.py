@@ -1,97 +1,93 @@
-"""The leaderboard as one HTML file that works offline, as Markdown, as CSV, and for a paper."""
+"""The leaderboard as HTML pages that work offline, as Markdown, as CSV, and for a paper."""
 
 import base64
-import io
 import json
 import re
 import warnings
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator
+from functools import cache
+from itertools import permutations, product
 from pathlib import Path
+from typing import Any
 from urllib.parse import quote
 
-import matplotlib
-from jinja2 import Environment, PackageLoader, StrictUndefined
-from matplotlib.figure import Figure
+from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
-from gridmfg.leaderboard import figures, latex
-from gridmfg.leaderboard.bootstrap import improvements
-from gridmfg.leaderboard.cells import interval_text, median_text, probabilities, ratio_text, words
+from gridmfg.algorithms.registry import GIVEN_MODEL
+from gridmfg.leaderboard import cells, figures, latex, statistics
+from gridmfg.leaderboard.boards import Board, Entry
 from gridmfg.leaderboard.marl_eval import marl_eval_data
-from gridmfg.leaderboard.standings import FULL_SEEDS, Board, Standings
-from gridmfg.leaderboard.statistics import FLOOR, LEAST_SEEDS
+from gridmfg.leaderboard.standings import Standings
 from gridmfg.support.files import csv_text, one_line, save_figure, write_atomically
 
 COLUMNS = (
     *("track", "learner", "uses_model", "steps", "task", "runs", "gap", "low", "high", "note"),
     *("iqm", "verified", "provisional", "official", "authors", "link"),
-    *("kind", "steps_unknown", "met_exact_crowd"),
+    *("kind", "steps_unknown", "met_exact_crowd", "solved"),
 )
 PAIR_COLUMNS = "board", "learner", "other", "tasks", "probability", "low", "high", "note"
 
 
 def write_site(standings: Standings, folder: Path, formats: Collection[str] = ()) -> list[str]:
-    """`formats` add files: "tex", "pdf" or "json". Returns what the user must be told of those."""
-    with warnings.catch_warnings(action="ignore", category=UserWarning):  # A missing glyph.
-        _write_pages(standings, folder)
-        notes = [x for board in standings.boards for x in _write_board(board, folder, formats)]
-    pairs = [
-        (board.key, entry.name, other.name, len(tasks), *probability, board.coverage(tasks))
-        for board in standings.boards
-        for entry, other, tasks, probability in improvements(board)
-    ]
-    (folder / "pairs.csv").unlink(missing_ok=True)
-    if pairs:
-        write_atomically(folder / "pairs.csv", csv_text([PAIR_COLUMNS, *pairs]))
-    write_atomically(folder / "leaderboard.csv", csv_text(_rows(standings)))
+    """The first board is in front, and each other has pages of its own.
+
+    `formats` add files: "tex", "pdf" or "json". Returns what the user must be told of those.
+    """
+    notes, pair_rows = list[str](), list[tuple[Any, ...]]()
+    for board in standings.boards:
+        shown = board.in_focus
+        pairs = statistics.improvements([entry.gaps for entry in shown.compared])
+        pair_rows += _pair_rows(shown, pairs)
+        drawn = {board.key: figures.curves(shown), f"{board.key}-profile": figures.profiles(shown)}
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # A missing glyph.
+            for name, suffix in product(drawn, {"png", "pdf"} & {"png", *formats}):
+                save_figure(drawn[name], folder / f"{name}.{suffix}")
+        _write_pages(standings, folder, board, pairs)
+        for name, table in latex.tables(shown, pairs).items() if "tex" in formats else ():
+            write_atomically(folder / f"{board.key}-{name}.tex", table)
+        if "json" in formats:
+            data, left_out = marl_eval_data(shown)
+            write_atomically(folder / f"{board.key}.json", json.dumps(data))
+            notes += [f"{board.key}.json: {note}" for note in left_out]
+    if not standings.boards:
+        _write_pages(standings, folder, None, [])
+    write_atomically(folder / "pairs.csv", csv_text([PAIR_COLUMNS, *pair_rows]))
+    rows = [row for board in standings.boards for row in _rows(board)]
+    rows += [{"note": f"{name}: {reason}"} for name, reason in standings.left_out]
+    lines = [[row.get(column) for column in COLUMNS] for row in rows]
+    write_atomically(folder / "leaderboard.csv", csv_text([COLUMNS, *lines]))
     return notes
 
 
-def _write_board(board: Board, folder: Path, formats: Collection[str]) -> list[str]:
-    drawn = {board.key: figures.overview(board), f"{board.key}-profile": figures.profiles(board)}
-    for name, figure in drawn.items():
-        for suffix in {"png", "pdf"} & {"png", *formats}:
-            save_figure(figure, folder / f"{name}.{suffix}")
-    for name, table in latex.tables(board).items() if "tex" in formats else ():
-        write_atomically(folder / f"{board.key}-{name}.tex", table)
-    if "json" not in formats:
-        return []
-    data, notes = marl_eval_data(board)
-    write_atomically(folder / f"{board.key}.json", json.dumps(data))
-    return [f"{board.key}.json: {note}" for note in notes]
+def _write_pages(
+    standings: Standings, folder: Path, board: Board | None, pairs: statistics.Pairs
+) -> None:
+    for front in ("index.html", "leaderboard.md"):
+        values = {"standings": standings, "cells": cells, "statistics": statistics}
+        files: dict[Any, str] = {x: x.key + Path(front).suffix for x in standings.boards[1:]}
+        values |= {"board": board, "pairs": pairs, "files": files, "front": front, "folder": folder}
+        write_atomically(folder / files.get(board, front), _template(front).render(values))
 
 
-def _write_pages(standings: Standings, folder: Path) -> None:
-    for name, escape in (("index.html", True), ("leaderboard.md", False)):
-        templates = Environment(
-            loader=PackageLoader("gridmfg.leaderboard"),
-            autoescape=escape,
-            undefined=StrictUndefined,
-            trim_blocks=True,
-            lstrip_blocks=True,
-            keep_trailing_newline=True,
-        )
-        templates.filters |= {
-            "words": words,
-            "median": median_text,
-            "ratio": ratio_text,
-            "interval": interval_text,
-            "address": _markdown_address,
-            "text": _markdown_text,
-            "image": _data_address,
-        }
-        page = templates.get_template(f"{name}.jinja").render(
-            standings=standings,
-            figures=figures,
-            probabilities=probabilities,
-            floor=FLOOR,
-            least_seeds=LEAST_SEEDS,
-            full_seeds=FULL_SEEDS,
-        )
-        write_atomically(folder / name, page)
+@cache
+def _template(name: str) -> Template:
+    templates = Environment(
+        loader=PackageLoader("gridmfg.leaderboard"),
+        autoescape=name.endswith(".html"),
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
+    )
+    templates.filters |= {"gap": cells.gap_text, "text": _markdown_text, "address": _address}
+    templates.filters["embedded"] = lambda path: base64.b64encode(path.read_bytes()).decode()
+    return templates.get_template(f"{name}.jinja")
 
 
-def _markdown_address(address: str) -> str:
-    return quote(address, safe=":/?#&=%+,;@~")
+def _address(link: str) -> str:
+    """Empty unless it is a web address. Any other link stays text."""
+    is_one = re.fullmatch(r"https?://[!#-;=?-\[\]_a-z~]+", link, re.I)
+    return quote(link, safe=":/?#&=%+,;@~") if is_one else ""
 
 
 def _markdown_text(text: str) -> str:
@@ -99,29 +95,33 @@ def _markdown_text(text: str) -> str:
     return re.sub(r"[!-+./:-@\[-`{-~]|(?<!\w)-", lambda mark: f"&#{ord(mark[0])};", one_line(text))
 
 
-def _data_address(figure: Figure) -> str:
-    file = io.BytesIO()
-    with matplotlib.rc_context({"svg.hashsalt": "gridmfg"}):
-        figure.savefig(file, format="svg", metadata={"Date": None})
-    return f"data:image/svg+xml;base64,{base64.b64encode(file.getvalue()).decode()}"
+def _pair_rows(board: Board, pairs: statistics.Pairs) -> Iterator[tuple[Any, ...]]:
+    for (row, entry), (column, other) in permutations(enumerate(board.compared), 2):
+        doubts = [f"{x.name}: {x.doubts}" for x in (entry, other) if x.doubts]
+        note = "; ".join(filter(None, [board.coverage, *doubts]))
+        yield board.key, entry.name, other.name, len(board.tasks), *pairs[row][column], note
 
 
-def _rows(standings: Standings) -> Iterator[Sequence[object]]:
+def _rows(board: Board) -> Iterator[dict[str, Any]]:
     """An entry's first row on a board is its headline. The others hold a median and a range."""
-    yield COLUMNS
-    for board in standings.boards:
-        for entry in (*board.entries, *board.rules):
-            who = board.track, entry.name, entry.uses_model, board.steps
-            credit = (", ".join(entry.about.authors), entry.about.link) if entry.about else ("", "")
-            status = entry.verified or entry.is_rule, entry.provisional, entry.official
-            marks = *status, *credit, entry.kind, entry.steps_unknown, entry.met_exact_crowd
-            tasks = "all" if board.suite == "core" else f"all-{board.suite}"
-            headline = entry.overall or [None] * 3
-            note = entry.unranked_because or entry.coverage
-            yield *who, tasks, entry.count, *headline, note, entry.iqm, *marks
-            for task in (task for task in board.tasks if task in entry.runs):
-                gaps = entry.gaps(task)
-                spread = len(gaps), entry.median(task), min(gaps), max(gaps)
-                yield *who, board.label(task), *spread, "", "", *marks
-    for folder, reason in standings.left_out:
-        yield [f"{folder}: {reason}" if column == "note" else "" for column in COLUMNS]
+    ending = "" if board.suite == "core" else f"-{board.suite}"
+    for entry in board.entries:
+        yield _headline(board, entry) | {"task": f"all{ending}"}
+        for task in (task for task in board.tasks if task in entry.gaps):
+            gaps, note = entry.gaps[task], "" if task in entry.medians else "lacks variants"
+            row = {"task": board.label(task), "runs": len(gaps), "gap": entry.medians.get(task)}
+            yield _who(board, entry) | row | {"low": gaps.min(), "high": gaps.max(), "note": note}
+    for part in board.parts:
+        yield from (_headline(part, entry) | {"task": f"some{ending}"} for entry in part.entries)
+
+
+def _headline(board: Board, entry: Entry) -> dict[str, Any]:
+    row = {name: getattr(entry, name) for name in ("low", "high", "iqm", "solved")}
+    note = entry.why_no_place or board.coverage
+    return _who(board, entry) | row | {"gap": entry.headline, "runs": len(entry.runs), "note": note}
+
+
+def _who(board: Board, entry: Entry) -> dict[str, Any]:
+    who = {"learner": entry.name, "kind": entry.kind, "uses_model": entry.kind == GIVEN_MODEL}
+    credit = {"authors": entry.about.authors, "link": entry.about.link}
+    return {"track": board.track, "steps": board.steps} | who | entry.marks | credit

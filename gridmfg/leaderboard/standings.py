@@ -1,190 +1,33 @@
-"""Which runs can be compared, and how they rank."""
+"""Which runs can be compared, and the boards that they make."""
 
-from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import product
 from pathlib import Path
-from typing import Any
+from posixpath import dirname
+from typing import Any, NamedTuple
 
-import numpy as np
+import pandas as pd
 
-from gridmfg.algorithms.registry import DEFAULT_STEPS, GIVEN_MODEL, KINDS
+from gridmfg.algorithms.registry import DEFAULT_STEPS, most_informed
 from gridmfg.algorithms.tracks import TRACKS
-from gridmfg.baselines.reference import RULE_GAPS, RULE_GAPS_ON_VARIANTS
+from gridmfg.baselines.reference import reference_policy
+from gridmfg.baselines.scoring import score
 from gridmfg.errors import InputError, unknown
 from gridmfg.games import registry
-from gridmfg.leaderboard.entries import Entrant, RankedRun, entrants
-from gridmfg.leaderboard.names import RULE, RULE_ON_VARIANTS, colour_numbers, distinct_names
-from gridmfg.leaderboard.official import official_entrants
-from gridmfg.leaderboard.statistics import Interval, aggregate, interquartile
-from gridmfg.leaderboard.submissions import About, opened
+from gridmfg.leaderboard.boards import OFFICIAL_VARIANTS, Board
+from gridmfg.leaderboard.names import RULE, colours
+from gridmfg.leaderboard.runs import as_table, stored_runs, summarised
+from gridmfg.support.progress import tracked
 
-FULL_SEEDS = 5
-"""With fewer on any task, an entry is provisional."""
-OFFICIAL_VARIANTS = range(FULL_SEEDS)
+UNLIKE = "the official entries", "have another budget or other variants than your runs"
 
 
-@dataclass
-class Entry:
-    """An entrant on one board. `overall` is None, with a reason, if it has no rank.
-
-    `coverage` says over how many of the suite's tasks its headline is, unless that is all.
-    `has_lost_runs` says that some had a fault, so that the figures of the rest may flatter it.
-    """
-
-    name: str
-    kind: str
-    verified: bool = False
-    official: bool = False
-    about: About | None = None
-    runs: dict[str, list[RankedRun]] = field(default_factory=dict)
-    overall: Interval | None = None
-    iqm: float | None = None
-    unranked_because: str = ""
-    coverage: str = ""
-    steps_unknown: bool = False
-    met_exact_crowd: bool = False
-    has_lost_runs: bool = False
-    is_rule: bool = False
-    colour_number: int = 0
-
-    @property
-    def uses_model(self) -> bool:
-        return self.kind == GIVEN_MODEL
-
-    @property
-    def count(self) -> int:
-        return 0 if self.is_rule else sum(map(len, self.runs.values()))
-
-    @property
-    def provisional(self) -> bool:
-        counts = (
-            sum(run.variant in (None, *OFFICIAL_VARIANTS) for run in runs)
-            for runs in self.runs.values()
-        )
-        return not self.is_rule and min(counts, default=0) < FULL_SEEDS
-
-    @property
-    def status(self) -> str:
-        if self.is_rule:
-            return "hand-written"
-        marks = {
-            "official": self.official,
-            "verified": self.verified,
-            "not verified": not self.verified,
-            "provisional": self.provisional,
-            "steps unknown": self.steps_unknown,
-            "met the exact crowd": self.met_exact_crowd,
-            "faulty runs left out": self.has_lost_runs,
-        }
-        return ", ".join(mark for mark, applies in marks.items() if applies)
-
-    def gaps(self, task: str) -> list[float]:
-        return [run.gap or 0.0 for run in self.runs.get(task, [])]
-
-    def median(self, task: str) -> float | None:
-        return float(np.median(self.gaps(task))) if task in self.runs else None
-
-
-@dataclass
-class Board:
-    """One track and one suite of tasks, with one budget. Entries are best first."""
-
-    track: str
-    steps: int
-    tasks: list[str]
-    entries: list[Entry]
-    suite: str = "core"
-
-    @property
-    def gap_name(self) -> str:
-        return TRACKS[self.track].replace("_", " ")
-
-    @property
-    def unit(self) -> str:
-        """What the headline is a mean of."""
-        if self.track == "equilibrium":
-            return f"{self.gap_name} over the reference rule's"
-        return f"normalised {self.gap_name}"
-
-    def divisor(self, task: str) -> float:
-        """From a normalised gap to `unit`."""
-        return RULE_GAPS[task] if self.track == "equilibrium" else 1.0
-
-    @property
-    def key(self) -> str:
-        """For the names of files."""
-        return self.track if self.suite == "core" else f"{self.track}-{self.suite}"
-
-    @property
-    def title(self) -> str:
-        return f"The {self.track} track" + ("" if self.suite == "core" else f", {self.suite} tasks")
-
-    @property
-    def on_variants(self) -> bool:
-        return self.suite == "challenge"
-
-    def label(self, task: str) -> str:
-        return f"{task}@variant" if self.on_variants else task
-
-    @property
-    def rules(self) -> list[Entry]:
-        """The rules' published gaps and, on the challenge board, theirs on its variants.
-
-        The rules were fitted to the equilibrium track, so only it has them.
-        """
-        if self.track != "equilibrium":
-            return []
-        gaps: dict[str, Any] = {RULE: {task: [gap] for task, gap in RULE_GAPS.items()}}
-        gaps |= {RULE_ON_VARIANTS: RULE_GAPS_ON_VARIANTS} if self.on_variants else {}
-        rules = [Entry(name, "", is_rule=True) for name in gaps]
-        for rule in rules:
-            for task in self.tasks:
-                own = gaps[rule.name][task]
-                rule.runs[task] = [RankedRun("", task, self.track, 0, 0, gap) for gap in own]
-            _give_headline(rule, self, self.tasks)
-        return rules
-
-    @property
-    def rule(self) -> Entry | None:
-        return next(iter(self.rules), None)
-
-    def coverage(self, tasks: list[str]) -> str:
-        count = len(registry.tasks(self.suite))
-        return f"{len(tasks)} of {count} tasks" if len(tasks) < count else ""
-
-    def groups(self) -> list[tuple[str, list[Entry]]]:
-        """The ranked entries, by kind."""
-        ranked = [entry for entry in self.entries if entry.overall]
-        groups = [(kind.capitalize(), [x for x in ranked if x.kind == kind]) for kind in KINDS]
-        return [group for group in groups if group[1]]
-
-    def with_rule(self, entries: list[Entry]) -> list[Entry]:
-        """Ranked entries of one kind, with the rules' rows in their places among them."""
-        rules = self.rules
-        for rule in rules:
-            _give_headline(rule, self, self.tasks_for(entries[0]))
-        return sorted([*rules, *entries], key=lambda entry: (entry.overall or [0])[0])
-
-    def tasks_for(self, entry: Entry) -> list[str]:
-        """Learners with the model do not play the tasks that hold markets out."""
-        rules = {task: registry.resolved(registry.REGISTRY[task].rules) for task in self.tasks}
-        return (entry.uses_model and [x for x in self.tasks if not rules[x].held_out]) or self.tasks
-
-
-@dataclass
-class Standings:
+class Standings(NamedTuple):
     """`left_out` holds each run's folder that is on no board, with the reason."""
 
     boards: list[Board]
     left_out: list[tuple[str, str]]
-    entrants: list[Entrant] = field(default_factory=list)
-
-    @property
-    def credits(self) -> list[About]:
-        abouts = (entry.about for board in self.boards for entry in board.entries)
-        return list({str(about): about for about in abouts if about is not None}.values())
+    runs: pd.DataFrame
 
 
 def standings(
@@ -194,110 +37,92 @@ def standings(
     workers: int = 1,
     tasks: Sequence[str] = (),
     learners: Sequence[str] = (),
+    labels: Mapping[str, str] | None = None,
 ) -> Standings:
-    """Of folders and submissions. With `official`, beside the official entries.
+    """The boards that the runs in these folders and submissions are on; without any, all.
 
-    `tasks` and `learners` choose some by name. One text may hold several, with commas between.
+    `verify` scores the runs in folders again, as those in submissions always are. `tasks` and
+    `learners` choose some by name; one text may hold several. `labels` rename entries.
     """
-    with opened(paths) as sources:
-        given, left_out = entrants(sources, verify, workers)
-    everyone = [*(official_entrants() if official else ()), *given]
-    names, boards = distinct_names(everyone), []
-    chosen_tasks = _chosen("task", tasks, [x.task for each in everyone for x in each.outcomes])
-    chosen_names = _chosen("learner", learners, names)
-    chosen = [
-        [run for run in each.outcomes if name in chosen_names and run.task in chosen_tasks]
-        for name, each in zip(names, everyone, strict=True)
-    ]
+    scored_again = ("submissions", "folders") if verify else ("submissions",)
+    stored, damaged = stored_runs(paths, official, scored_again, workers, labels)
+    left_out = {*damaged, *_reasons(stored)}
+    runs = _with_entries(stored[stored.left_out == ""], damaged)
+    runs = runs[_is_chosen("task", tasks, runs.task) & _is_chosen("learner", learners, runs.entry)]
+    names = [RULE, *runs.entry]
+    boards, colour_of = [], dict(zip(names, colours(names), strict=True))
     for suite, track in product(registry.SUITES, TRACKS):
-        runs = [[run for run in own if _belongs(run, suite, track)] for own in chosen]
-        runs = _on_the_same_variants(runs, left_out)
-        if budgets := Counter(run.steps for own in runs for run in own):
-            steps = DEFAULT_STEPS if DEFAULT_STEPS in budgets else budgets.most_common(1)[0][0]
-            entries = [
-                _entry(*each, steps, left_out) for each in zip(names, everyone, runs, strict=True)
-            ]
-            entries = [entry for entry in entries if entry.runs or entry.unranked_because]
-            if played := [x for x in registry.tasks(suite) if any(x in y.runs for y in entries)]:
-                boards.append(_ranked(Board(track, steps, played, entries, suite)))
+        on_it = runs[(runs.board == suite) & (runs.track == track)]
+        # The user's own runs say which boards are shown, with which budget and on which variants.
+        if (leading := on_it[~on_it.official] if paths else on_it).empty:
+            continue
+        is_alike, on_it = _compared(on_it, leading)
+        left_out |= _reasons(on_it)
+        if games := set(on_it.game[on_it.left_out == ""]):
+            rule = _with_entries(as_table(rule_runs(track, games)), [])
+            on_it = pd.concat([on_it[is_alike], rule])
+            boards.append(Board(on_it.assign(colour=on_it.entry.map(colour_of))))
     if (tasks or learners) and not boards:
         raise InputError("none of those learners has a run that ranks on one of those tasks")
-    entries = [entry for board in boards for entry in board.entries]
-    for entry, number in zip(entries, colour_numbers([x.name for x in entries]), strict=True):
-        entry.colour_number = number
-    return Standings(boards, sorted(left_out), given)
+    return Standings(boards, sorted(left_out), stored)
 
 
-def _chosen(kind: str, asked: Sequence[str], present: list[str]) -> list[str]:
-    """All that are present, if none are asked for."""
+def rule_runs(track: str, games: Iterable[Any], afresh: bool = False) -> list[dict[str, Any]]:
+    """The reference rule's on these games. Those of the official boards are in the summary."""
+    rules = [x for x in summarised() if not ("kind" in x or afresh) and x["track"] == track]
+    known = {(run["task"], run["variant"]): run for run in rules}
+    for task, variant in tracked(sorted(set(games) - known.keys()), RULE):
+        game = registry.game(task, variant=variant)
+        game = game.on_split(game.held_out[0]) if game.held_out else game
+        gap = getattr(score(game, reference_policy(game), variant or 0), TRACKS[track]).normalized
+        run = {"track": track, "task": task, "variant": variant, "gap": gap, "verified": True}
+        known[task, variant] = run | {"name": RULE, "entry": RULE, "identity": RULE}
+    return [known[game] for game in sorted(games) if known[game]["gap"] >= 0]
+
+
+def _with_entries(runs: pd.DataFrame, damaged: list[tuple[str, str]]) -> pd.DataFrame:
+    """With what holds for each entry as a whole, and with its damaged runs."""
+    # Only its place tells whose run a damaged one was.
+    beside = {dirname(folder): at for at, folder in runs.folder.items()}
+    lost = [
+        runs.loc[[beside[dirname(folder)]]].assign(folder=folder, fault=f"is unreadable: {reason}")
+        for folder, reason in damaged
+        if dirname(folder) in beside and Path(folder).name.startswith("seed-")
+    ]
+    runs = pd.concat([runs, *lost], ignore_index=True)
+    by_entry = runs.groupby("identity")
+    return runs.assign(
+        # One run may pass what it solved on to the next.
+        kind=by_entry.kind.transform(lambda kinds: most_informed(*kinds) if kinds.iloc[0] else ""),
+        versions=by_entry.code_digest.transform("nunique"),
+        game=list(zip(runs.task, runs.variant.to_numpy(object, na_value=None), strict=True)),
+    )
+
+
+def _is_chosen(kind: str, asked: Sequence[str], column: pd.Series) -> pd.Series:
+    """All are, if none are asked for."""
+    present = list(column.unique())
     names = [x.strip() for text in asked for x in ([text] if text in present else text.split(","))]
     for name in (name for name in names if name not in present):
         raise InputError(f"among these runs, {unknown(kind, name, present)}")
-    return names or present
+    return column.isin(names or present)
 
 
-def _belongs(run: RankedRun, suite: str, track: str) -> bool:
-    is_of_suite = run.task in registry.tasks(suite) and run.track == track
-    return is_of_suite and (run.variant is not None) == (suite == "challenge")
+def _compared(runs: pd.DataFrame, leading: pd.DataFrame) -> tuple[pd.Series, pd.DataFrame]:
+    """Which runs are like the `leading` ones; and all, with why each is left out, if it is."""
+    steps = DEFAULT_STEPS if (leading.steps == DEFAULT_STEPS).any() else leading.steps.mode()[0]
+    # Variants differ in difficulty, so a free choice of them would flatter an entry.
+    usual = leading.variant[leading.steps == steps].isin(OFFICIAL_VARIANTS).any()
+    has_budget, has_variant = runs.steps == steps, runs.variant.isin(OFFICIAL_VARIANTS) == usual
+    is_alike = has_budget & has_variant
+    places = runs.assign(seed=runs.variant.fillna(runs.seed))[is_alike & (runs.fault == "")]
+    repeats = places.index[places.duplicated(["identity", "task", "seed"])]
+    reasons = runs.fault.mask(runs.index.isin(repeats), "repeats the game and seed of another run")
+    reasons[~has_variant] = f"is on a variant other than 0 to {OFFICIAL_VARIANTS[-1]}"
+    reasons[~has_budget] = f"has another budget than {steps:,} steps"
+    return is_alike, runs.assign(left_out=reasons)
 
 
-def _on_the_same_variants(
-    runs: list[list[RankedRun]], left_out: list[tuple[str, str]]
-) -> list[list[RankedRun]]:
-    """Variants differ in difficulty, so a free choice of them would flatter an entry."""
-    if not any(run.variant in OFFICIAL_VARIANTS for own in runs for run in own):
-        return runs
-    for run in (run for own in runs for run in own if run.variant not in OFFICIAL_VARIANTS):
-        last = OFFICIAL_VARIANTS[-1]
-        left_out.append((run.folder, f"is on variant {run.variant}, and not on one of 0 to {last}"))
-    return [[run for run in own if run.variant in OFFICIAL_VARIANTS] for own in runs]
-
-
-def _entry(
-    name: str, entrant: Entrant, runs: list[RankedRun], steps: int, left_out: list[tuple[str, str]]
-) -> Entry:
-    entry = Entry(name, entrant.kind, entrant.verified, entrant.official, entrant.about)
-    entry.steps_unknown, seen = entrant.steps_unknown, set[tuple[str, int]]()
-    entry.met_exact_crowd = entrant.met_exact_crowd and any(x.track != "response" for x in runs)
-    for run in runs:
-        which_game = run.task, run.seed if run.variant is None else run.variant
-        if run.steps != steps:
-            left_out.append((run.folder, f"has a budget of {run.steps:,} steps, not {steps:,}"))
-        elif run.fault:
-            left_out.append((run.folder, run.fault))
-            # Its other seeds alone would flatter it.
-            what, entry.has_lost_runs = run.fault.partition(":")[0], True
-            which = "a failed run" if what == "failed" else f"a run that {what}"
-            entry.unranked_because = f"has {which} on {run.task}"
-        elif which_game in seen:
-            same = "seed" if run.variant is None else "variant"
-            left_out.append((run.folder, f"repeats the learner, task and {same} of another run"))
-        else:
-            seen.add(which_game)
-            entry.runs.setdefault(run.task, []).append(run)
-    if entry.runs and len(entrant.code_digests) > 1:
-        entry.unranked_because = "has runs from several versions of its code"
-    return entry
-
-
-def _ranked(board: Board) -> Board:
-    for entry in board.entries:
-        tasks = board.tasks_for(entry)
-        missing = [task for task in tasks if task not in entry.runs]
-        if missing and not entry.unranked_because:
-            entry.unranked_because = f"has no run on {', '.join(missing)}"
-        elif not entry.unranked_because:
-            _give_headline(entry, board, tasks)
-    board.entries.sort(
-        key=lambda x: (not x.overall, KINDS.index(x.kind), (x.overall or [0])[0], x.name)
-    )
-    return board
-
-
-def _give_headline(entry: Entry, board: Board, tasks: list[str]) -> None:
-    gaps = [entry.gaps(task) for task in tasks]
-    divisors = list(map(board.divisor, tasks))
-    entry.overall, entry.iqm = aggregate(gaps, divisors), interquartile(gaps, divisors)
-    if entry.is_rule and entry.name == RULE:  # It is the unit, and scripts read it as "1".
-        entry.overall, entry.iqm = Interval(1, None, None), 1
-    entry.coverage = board.coverage(tasks)
+def _reasons(runs: pd.DataFrame) -> set[tuple[str, str]]:
+    left_out = runs[runs.left_out != ""].itertuples()
+    return {UNLIKE if run.official else (run.folder, run.left_out) for run in left_out}

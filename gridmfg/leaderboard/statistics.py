@@ -1,17 +1,29 @@
-"""Summaries of gaps over tasks and seeds. Every task weighs the same, however many seeds it has."""
+"""Summaries of gaps over tasks and seeds. Every task weighs the same, however many seeds it has.
 
-from collections.abc import Sequence
-from typing import NamedTuple
+The interquartile mean, the profiles and the probability of improvement are from Agarwal et al.,
+"Deep Reinforcement Learning at the Edge of the Statistical Precipice".
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from itertools import combinations
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy import stats
 
 from gridmfg.support.arrays import Array
 
-FLOOR = 1e-6
-"""Of a normalised gap. Below it the log would rank rounding errors."""
+FLOOR = 1e-4
+"""Of a gap in a headline. More digits on a solved task must not outweigh progress on another."""
+SOLVED = 1e-3
+PRECISION = 1e-6
+"""Below it, gaps differ only by rounding errors."""
 LEAST_SEEDS = 3
 """On each task, for an interval."""
+RESAMPLES = 2000
+
+ByTask: TypeAlias = Sequence[Array]
+Pairs: TypeAlias = list[list[Any]]
 
 
 class Interval(NamedTuple):
@@ -22,46 +34,81 @@ class Interval(NamedTuple):
     high: float | None
 
 
-def aggregate(
-    gaps_by_task: Sequence[Sequence[float]], divisors: Sequence[float] | None = None
-) -> Interval:
-    """The geometric mean of the floored gaps, each over its task's divisor.
+def aggregate(gaps_by_task: ByTask) -> Interval:
+    """The geometric mean of the floored gaps.
 
     The interval is Student's, on the logs, with a variance for each task. Its degrees of freedom
     are half of Welch and Satterthwaite's. With few seeds theirs come out too many just when the
     noisiest task happens to look calm, and the interval then covers too seldom.
     """
-    logs = _logs(gaps_by_task, divisors)
+    logs = _logs(gaps_by_task)
     middle, seeds = np.mean([each.mean() for each in logs]), np.array([len(x) for x in logs])
     if seeds.min() < LEAST_SEEDS:
         return Interval(10 ** float(middle), None, None)
     variances = np.array([each.var(ddof=1) for each in logs]) / seeds / len(logs) ** 2
     welch = variances.sum() ** 2 / (np.sum(variances**2 / (seeds - 1)) or 1)
-    margin = stdtrit(max(welch / 2, seeds.min() - 1), 0.975) * variances.sum() ** 0.5
-    ends = np.clip([middle - margin, middle + margin], -300, 300)
+    margin = stats.t.ppf(0.975, max(welch / 2, seeds.min() - 1)) * variances.sum() ** 0.5
+    ends = np.clip([middle - margin, middle + margin], np.log10(FLOOR), 300)
     return Interval(10 ** float(middle), 10 ** float(ends[0]), 10 ** float(ends[1]))
 
 
-def interquartile(
-    gaps_by_task: Sequence[Sequence[float]], divisors: Sequence[float] | None = None
-) -> float:
-    """The same mean, over the middle half of the runs.
-
-    Agarwal et al., "Deep Reinforcement Learning at the Edge of the Statistical Precipice".
-    """
-    logs = _logs(gaps_by_task, divisors)
+def interquartile(gaps_by_task: ByTask) -> float:
+    """The same mean, over the middle half of the runs."""
+    logs = _logs(gaps_by_task)
     weights = np.concatenate([np.full(len(each), 1 / len(each) / len(logs)) for each in logs])
-    return 10 ** float(interquartile_mean(np.concatenate(logs), weights))
+    order = np.argsort(values := np.concatenate(logs))
+    inside = np.diff(np.clip(np.cumsum(weights[order]), 0.25, 0.75), prepend=0.25)
+    return 10 ** float(2 * inside @ values[order])
 
 
-def interquartile_mean(values: Array, weights: Array) -> Array:
-    """Along the last axis, of the middle half by weight. The weights sum to 1."""
-    order = np.argsort(values, axis=-1)
-    above = np.cumsum(weights[order], axis=-1)
-    inside = np.clip(above, 0.25, 0.75) - np.clip(above - weights[order], 0.25, 0.75)
-    return np.asarray(2 * np.sum(inside * np.take_along_axis(values, order, axis=-1), axis=-1))
+def improvements(gaps: Sequence[Mapping[str, Array]]) -> Pairs:
+    """The probability of improvement of each learner over each, from their gaps by task."""
+    found: Pairs = [[None] * len(gaps) for _ in gaps]
+    for (row, first), (column, second) in combinations(enumerate(gaps), 2):
+        chance = probability_of_improvement(list(first.values()), [second[task] for task in first])
+        low, high = (None if end is None else 1 - end for end in (chance.high, chance.low))
+        found[row][column], found[column][row] = chance, Interval(1 - chance.middle, low, high)
+    return found
 
 
-def _logs(gaps_by_task: Sequence[Sequence[float]], divisors: Sequence[float] | None) -> list[Array]:
-    pairs = zip(gaps_by_task, divisors or [1.0] * len(gaps_by_task), strict=True)
-    return [np.log10(np.maximum(gaps, FLOOR) / divisor) for gaps, divisor in pairs]
+def probability_of_improvement(first: ByTask, second: ByTask) -> Interval:
+    """That a run of the first has a lower gap than one of the second. A tie counts half."""
+
+    def probability(*samples: Array) -> Array:
+        wins = []
+        for mine, theirs in zip(samples[: len(first)], samples[len(first) :], strict=True):
+            signs = np.sign(theirs[..., np.newaxis, :] - mine[..., np.newaxis])
+            wins.append((1 + signs.mean(axis=(-2, -1))) / 2)
+        return np.asarray(np.mean(wins, axis=0))
+
+    middle, band = _bootstrapped(probability, [*first, *second])
+    return Interval(float(middle), *([None, None] if band is None else band.tolist()))
+
+
+def profile(gaps_by_task: ByTask, thresholds: Array) -> tuple[Array, Array | None]:
+    """The share of runs with a gap below each threshold, and its 95% band (2, thresholds)."""
+
+    def shares(*samples: Array) -> Array:
+        below = [np.greater.outer(thresholds, each).mean(axis=-1) for each in samples]
+        return np.asarray(np.mean(below, axis=0))
+
+    return _bootstrapped(shares, gaps_by_task)
+
+
+def _bootstrapped(statistic: Callable[..., Array], gaps: ByTask) -> tuple[Array, Array | None]:
+    """Its value, and the percentiles of a bootstrap that draws each task's runs again."""
+    samples = [np.maximum(each, PRECISION) for each in gaps]
+    if min(map(len, samples)) < LEAST_SEEDS:
+        return statistic(*samples), None
+    found = stats.bootstrap(
+        samples,
+        lambda *drawn, axis: statistic(*drawn),
+        n_resamples=RESAMPLES,
+        method="percentile",
+        random_state=np.random.default_rng(0),
+    )
+    return statistic(*samples), np.array(found.confidence_interval)
+
+
+def _logs(gaps_by_task: ByTask) -> list[Array]:
+    return [np.log10(np.maximum(gaps, FLOOR)) for gaps in gaps_by_task]

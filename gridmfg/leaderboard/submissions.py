@@ -19,14 +19,7 @@ from typing import Annotated, Literal, NamedTuple
 from pydantic import BaseModel, Field
 
 from gridmfg.errors import InputError, listed, other_version
-from gridmfg.leaderboard.results import (
-    CURVE,
-    POLICIES,
-    RESULT,
-    own_file,
-    read_run,
-    run_folders,
-)
+from gridmfg.leaderboard.results import CURVE, POLICIES, RESULT, own_file, read_run
 from gridmfg.support.files import naming, one_line, read_bytes, write_atomically
 from gridmfg.support.limits import check_limit
 from gridmfg.support.validation import described
@@ -43,11 +36,6 @@ class About(BaseModel):
     name: Name
     authors: Annotated[list[Name], Field(max_length=100)] = []
     link: Annotated[str, Field(max_length=2000)] = ""
-
-    @property
-    def address(self) -> str | None:
-        """The link, if it is a web address. Any other stays text."""
-        return self.link if re.fullmatch(r"https?://[!#-;=?-\[\]_a-z~]+", self.link, re.I) else None
 
 
 class Source(NamedTuple):
@@ -128,7 +116,9 @@ def pack(folder: Path, about: About, out: Path) -> None:
 def one_learner(folder: Path) -> str:
     """The name of the learner whose runs these all are, with one set of settings and one code."""
     results = [read_run(run).result for run in _places(folder).values()]
-    learners = sorted({result.entry_name for result in results})
+    if not results:
+        raise InputError(f"{folder} is not a folder of runs")
+    learners = sorted({result.identity: result.entry_name for result in results}.values())
     if len(learners) > 1:
         raise InputError(
             f"a submission is one learner with one set of settings, but {folder} holds "
@@ -145,7 +135,7 @@ def one_learner(folder: Path) -> str:
 def _places(folder: Path) -> dict[PurePosixPath, Path]:
     """Where each run belongs in a submission, whatever its folder is called here."""
     places: dict[PurePosixPath, Path] = {}
-    for run in run_folders(folder):
+    for run in Source(folder, folder).folders():
         with naming(run):
             place = PurePosixPath(read_run(run).result.job.folder.as_posix())
         if places.setdefault(place, run) != run:

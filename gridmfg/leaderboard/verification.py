@@ -95,15 +95,10 @@ def verdicts(runs: Sequence[tuple[Source, Path]], workers: int = 1) -> Iterator[
         yield verdict
 
 
-def complaints(folder: Path) -> list[str]:
-    """Of one run by itself."""
-    return _verdict(folder).complaints
-
-
 def _each_by_itself(folders: Sequence[Path], workers: int) -> Iterator[Verdict]:
     workers = min(workers, len(folders) // LEAST_RUNS_A_WORKER)
     if workers < 2:
-        yield from map(_verdict, folders)
+        yield from map(verdict_of, folders)
         return
     with worker_pool(workers) as pool:
         for future in [pool.schedule(_with_warnings, [folder]) for folder in folders]:
@@ -119,10 +114,10 @@ def _each_by_itself(folders: Sequence[Path], workers: int) -> Iterator[Verdict]:
 def _with_warnings(folder: Path) -> tuple[Verdict, list[str]]:
     """A worker leaves it to the caller's process to show them."""
     with warnings.catch_warnings(record=True) as caught:
-        return _verdict(folder), [str(each.message) for each in caught]
+        return verdict_of(folder), [str(each.message) for each in caught]
 
 
-def _verdict(folder: Path) -> Verdict:
+def verdict_of(folder: Path) -> Verdict:
     try:
         result = read_run(folder).result
         _check_can_be_verified(result)
@@ -144,7 +139,7 @@ def _verdict(folder: Path) -> Verdict:
 def _behaviour(result: Result, policy: AnyPolicy) -> Behaviour | None:
     if not result.simulates or _is_the_best_response(result):
         return None
-    asked = result.entry_name, result.task, result.parameters, result.track, result.steps
+    asked = result.identity, result.task, result.parameters, result.track, result.steps
     # On the task as it is, so that the policies of two variants see the same observations.
     actions = _actions(policy, replace(result.job, variant=None).game)
     group = json.dumps([*asked, result.variant is None])
@@ -183,7 +178,7 @@ def _false_claims(result: Result, job: Job, policy: AnyPolicy, found: StoredScor
     assert result.score is not None
     resampled = result.score.scorer_version < SCORER_VERSION
     errors = COMBINED_STANDARD_ERRORS if resampled else STANDARD_ERRORS
-    if _is_random(policy, job.game):
+    if not np.array_equal(_actions(policy, job.game), _actions(policy, job.game)):
         errors = STANDARD_ERRORS_IF_RANDOM
     splits = split_scores(job, policy, found)
     if splits.keys() != result.splits.keys():
@@ -247,10 +242,6 @@ def _figures(
 
 def _or_nan(claim: float | None, value: float | None) -> tuple[float, float]:
     return math.nan if claim is None else claim, math.nan if value is None else value
-
-
-def _is_random(policy: AnyPolicy, game: AnyGame) -> bool:
-    return not np.array_equal(_actions(policy, game), _actions(policy, game))
 
 
 def _actions(policy: AnyPolicy, game: AnyGame) -> Array:

@@ -52,7 +52,10 @@ def test_a_run_with_a_caveat_is_not_ranked(command):
     (path,) = Path("out").glob("*/*/fp-*/*/result.json")
     edit(path, lambda result: result["score"].update(caveats=["the wrappers differ"]))
     found = standings(Path("out"))
-    assert [bool(entry.overall) for entry in found.boards[0].entries] == [True, False]
+    assert [bool(entry.headline) for entry in found.boards[0].entries if entry.kind] == [
+        True,
+        False,
+    ]
     assert found.left_out[0][1] == "has a caveat: the wrappers differ"
 
 

@@ -2,7 +2,24 @@ import numpy as np
 import pytest
 
 import gridmfg
-from gridmfg.baselines.reference import RULE_GAPS, RULE_GAPS_ON_VARIANTS
+from gridmfg.leaderboard.standings import rule_runs
+
+PUBLISHED = {
+    "PriceFormation-v0": 0.0114,
+    "PriceFormationBounded-v0": 0.0762,
+    "DSM-v0": 0.00164,
+    "DSMPricing-v0": 0.0230,
+    "Prosumer-v0": 0.0385,
+    "ProsumerCongested-v0": 0.292,
+    "ProsumerShocks-v0": 0.117,
+    "EVCharging-v0": 0.0407,
+    "DSMConvex-v0": 0.00213,
+    "PriceFormationConvex-v0": 0.0186,
+    "ProsumerDays-v0": 0.114,
+    "Households-v0": 0.352,
+    "HouseholdMarkets-v0": 0.408,
+}
+"""A rule never changes."""
 
 
 @pytest.mark.parametrize(
@@ -16,17 +33,17 @@ from gridmfg.baselines.reference import RULE_GAPS, RULE_GAPS_ON_VARIANTS
 )
 def test_each_rule_has_its_published_gap(task):
     score = gridmfg.score(gridmfg.game(task).on_split("test"), gridmfg.reference_policy(task))
-    assert score.exploitability.normalized == pytest.approx(RULE_GAPS[task], rel=0.01)
+    assert score.exploitability.normalized == pytest.approx(PUBLISHED[task], rel=0.01)
     assert not score.caveats
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("task", gridmfg.tasks("challenge"))
-def test_the_rules_gaps_on_the_official_variants(task):
-    for seed, shown in enumerate(RULE_GAPS_ON_VARIANTS[task]):
-        game = gridmfg.variant(task, seed).on_split("test")
-        score = gridmfg.score(game, gridmfg.reference_policy(game), seed)
-        assert score.exploitability.normalized == pytest.approx(shown, rel=0.01)
+@pytest.mark.parametrize(("seed", "task"), enumerate(gridmfg.tasks("challenge")))
+def test_the_rules_row_is_of_the_game_that_was_played(seed, task):
+    game = gridmfg.variant(task, seed % 5).on_split("test")
+    score = gridmfg.score(game, gridmfg.reference_policy(game), seed % 5)
+    (shown,) = rule_runs("equilibrium", [(task, seed % 5)])
+    assert score.exploitability.normalized == pytest.approx(shown["gap"], rel=0.01)
 
 
 def test_a_changed_game_gets_the_rule_of_its_nearest_task():

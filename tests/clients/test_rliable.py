@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from rliable import library, metrics
 
-from gridmfg.leaderboard.bootstrap import probability_of_improvement, profile
+from gridmfg.leaderboard.statistics import probability_of_improvement, profile
 
 GAPS = np.random.default_rng(0).lognormal(np.linspace(-3, 0, 6), 1, (2, 5, 6)).round(1)
 """(learners, runs, tasks), with ties."""

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+from scipy.stats import gmean
 
 import gridmfg
-from gridmfg.baselines.reference import RULE_GAPS
 
 PLAN = 'tasks = "EVCharging-v0"\nlearners = "fp"\nseeds = [0, 1]\nvariants = true\n'
 
@@ -64,39 +64,55 @@ def test_variants_cannot_be_asked_for_twice_or_of_a_game_without_them(command):
     assert "has no variants" in command("run", "own.toml").err
 
 
-@pytest.mark.slow
-def test_only_variants_rank_on_the_challenge_board_and_nowhere_else(command, submit):
-    for task in gridmfg.tasks("challenge"):
+def test_only_variants_rank_on_the_challenge_board_and_it_is_in_front(command, submit):
+    for at, task in enumerate(gridmfg.tasks("challenge")):
         for seed in range(5):
-            submit("general", RULE_GAPS[task] / 4, task, seed, variant=seed)
+            submit("general", 1e-9 if at < 3 else 0.01, task, seed, variant=seed)
     submit("general", 0.5, "DSM-v0")
     submit("general", 1e-5, "Households-v0")
     submit("general", 1e-5, "EVCharging-v0", variant=0)
     rows, printed = board(command)
     ours = rows[rows.learner == "general"].set_index("task")
     assert ours.index[0] == "all-challenge"
-    assert (ours.gap["all-challenge"], ours.runs["all-challenge"]) == pytest.approx((0.25, 30))
-    assert not ours.provisional["all-challenge"]
-    assert ours.gap["DSM-v0@variant"] == RULE_GAPS["DSM-v0"] / 4
+    assert ours.loc["all-challenge", ["gap", "runs", "solved"]].tolist() == pytest.approx(
+        [1e-3, 30, 3]
+    )
+    assert (ours.gap["DSM-v0@variant"], ours.provisional["all-challenge"]) == (1e-9, False)
     assert (ours.gap["DSM-v0"], ours.note["all"]) == (0.5, "1 of 8 tasks")
     assert "ranks only on its variants" in printed
     assert "EVCharging-v0, which is no challenge task" in printed
+    for front, other in (("index.html", "equilibrium.html"), ("leaderboard.md", "equilibrium.md")):
+        text = Path("board", front).read_text(encoding="utf-8")
+        assert (other in text, "0.50" in text.partition("Learning curves")[0]) == (True, False)
+        assert "0.50" in Path("board", other).read_text(encoding="utf-8")
 
-    rules = rows[rows.task == "all-challenge"].set_index("learner").gap
-    assert rules["reference rule"] == 1
-    assert rules["reference rule on variants 0 to 4"] > 2
-    for page in ("index.html", "leaderboard.md"):
-        text = Path("board", page).read_text(encoding="utf-8")
-        assert (
-            text.index("challenge tasks") < text.index("on variants 0 to 4") < text.index("1 of 8")
-        )
+
+def test_an_entry_with_fewer_variants_is_compared_on_just_those(command, submit):
+    for task in gridmfg.tasks("challenge"):
+        submit("lucky", 1e-5, task, seed=1, variant=1)
+    rows, _ = board(command, "runs", "--official")
+    whole, some = (
+        rows[rows.task == x].set_index("learner") for x in ("all-challenge", "some-challenge")
+    )
+    assert (pd.isna(whole.gap.lucky), "lacks" in whole.note.lucky) == (True, True)
+    official = gridmfg.load_results(official=True).query("learner == 'ppo' and variant == 1")
+    assert some.gap.ppo == pytest.approx(gmean(official.gap.clip(1e-4))) != whole.gap.ppo
+    assert (some.runs["reference rule"], some.note.lucky) == (6, "variant 1")
+    assert rows.query("learner == 'lucky' and task == 'DSM-v0@variant'").gap.isna().all()
+
+
+def test_the_rule_is_measured_on_variants_that_are_not_official(command, submit):
+    submit("mine", 0.1, "PriceFormationConvex-v0", seed=100, variant=100)
+    rows, printed = board(command, "runs", "--official")
+    game = gridmfg.variant("PriceFormationConvex-v0", 100)
+    rule = gridmfg.score(game, gridmfg.reference_policy(game)).exploitability.normalized
+    headlines = rows[rows.task == "all-challenge"].set_index("learner")
+    assert headlines.gap.to_dict() == pytest.approx({"mine": 0.1, "reference rule": rule})
+    assert (headlines.provisional.mine, "other variants" in printed) == (True, True)
 
 
 def test_no_entry_gains_by_choosing_its_variants_or_its_settings_by_task(command, submit):
-    for seed in range(5):
-        submit("picky", 1e-5, "DSM-v0", seed, variant=40 + seed)
-    assert board(command)[0].provisional[0]
-
+    submit("picky", 1e-5, "DSM-v0", variant=40)
     for task in ("DSM-v0", "DSMConvex-v0"):
         submit("fair", 0.01, task, variant=0)
         submit("by task", 0.001, task, variant=0, changed_settings={"rate": len(task)})
@@ -105,8 +121,8 @@ def test_no_entry_gains_by_choosing_its_variants_or_its_settings_by_task(command
     headlines = rows[(rows.task == "all-challenge") & rows.gap.notna()]
     assert [name for name in headlines.learner if "rule" not in name] == ["fair"]
     assert headlines.runs.iloc[0] == 2
-    assert "is on variant 40, and not on one of 0 to 4" in printed
-    assert "repeats the learner, task and variant" in printed
+    assert "is on a variant other than 0 to 4" in printed
+    assert "repeats the game and seed" in printed
 
 
 @pytest.mark.slow

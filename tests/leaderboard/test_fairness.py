@@ -2,17 +2,19 @@
 
 import csv
 import json
-import shutil
+from functools import partial
 from pathlib import Path
 
 import pytest
 
 import gridmfg
-from gridmfg.leaderboard.bench import run_job
-from gridmfg.leaderboard.jobs import Job
+from gridmfg.leaderboard.bench import run_job, run_locally
+from gridmfg.leaderboard.jobs import Job, Training
+from gridmfg.leaderboard.names import distinct_names
 from gridmfg.leaderboard.own_code import OwnCode
 from gridmfg.leaderboard.standings import standings
 from gridmfg.leaderboard.submissions import About, pack
+from tests.leaderboard import runs
 
 TASK, MINE = "EVCharging-v0", "tests.leaderboard.learners"
 
@@ -30,16 +32,19 @@ def edit(folder, change):
     (folder / "result.json").write_text(json.dumps(result))
 
 
-def only_entry(**options):
-    (entry,) = standings(Path("runs"), **options).boards[0].entries
-    return entry
+only_entry = partial(runs.only_entry, Path("runs"))
 
 
 def test_a_verified_entry_ranks_by_what_was_computed(command):
     folder, result = run("fp", iterations=2)
     edit(folder, lambda x: x["score"]["exploitability"].update(normalized=0.9995 * result.gap))
-    assert only_entry().gaps(TASK) == [0.9995 * result.gap]
-    assert only_entry(verify=True).gaps(TASK) == [result.gap]
+    assert only_entry().gaps[TASK] == [0.9995 * result.gap]
+    assert only_entry(verify=True).gaps[TASK] == [result.gap]
+    pack(Path("runs"), About(name="close"), Path("close.zip"))
+    assert runs.only_entry(Path("close.zip")).gaps[TASK] == [result.gap]
+    edit(folder, lambda x: x["score"]["exploitability"].update(normalized=1e-3))
+    pack(Path("runs"), About(name="false"), Path("false.zip"))
+    assert standings(Path("false.zip")).boards == []
 
 
 @pytest.mark.parametrize(
@@ -53,10 +58,10 @@ def test_a_verified_entry_ranks_by_what_was_computed(command):
 @pytest.mark.slow
 def test_an_entry_with_a_spoilt_run_has_no_rank(command, spoil, reason):
     _, (folder, _) = (run("fp", seed, iterations=2) for seed in (0, 1))
-    assert only_entry(verify=True).overall
+    assert only_entry(verify=True).headline
     spoil(folder)
     entry = only_entry(verify=True)
-    assert (entry.overall, reason in entry.unranked_because) == (None, True)
+    assert (entry.headline, reason in entry.why_no_place) == (None, True)
 
 
 @pytest.mark.parametrize(
@@ -67,7 +72,7 @@ def test_an_entry_with_a_spoilt_run_has_no_rank(command, spoil, reason):
         ("best_response", "given model"),
         ("fp", "given model"),
         ("fitted-q", "learned model"),
-        ("environment", "model-free"),
+        ("own crowd", "model-free"),
         ("report", "model-free"),
         pytest.param("subprocess", "given model", marks=pytest.mark.slow),
     ],
@@ -83,13 +88,14 @@ def test_a_learners_calls_decide_its_kind(command, call, kind):
 @pytest.mark.parametrize(
     ("call", "is_marked"), [("environment", True), ("players", True), ("own crowd", False)]
 )
-def test_meeting_the_exact_crowd_is_marked_but_on_the_response_track(command, call, is_marked):
+def test_the_exact_crowd_is_a_given_model_but_on_the_response_track(command, call, is_marked):
     found = [run(f"{MINE}:calls", track=x, what=call)[1] for x in ("equilibrium", "response")]
-    assert ["exact crowd" in "".join(x.notes()) for x in found] == [is_marked, False]
-    entries = [board.entries[0] for board in standings(Path("runs")).boards]
-    assert ["met the exact crowd" in x.status for x in entries] == [is_marked, False]
+    assert ["exact solution" in "".join(x.notes()) for x in found] == [is_marked, False]
+    assert [result.kind == "given model" for result in found] == [is_marked, False]
+    assert (only_entry().kind == "given model") == is_marked
     command("leaderboard", "runs", "--out", "site")
-    first = next(csv.DictReader(Path("site/leaderboard.csv").read_text().splitlines()))
+    rows = csv.DictReader(Path("site/leaderboard.csv").read_text().splitlines())
+    first = next(row for row in rows if row["kind"])
     assert first["met_exact_crowd"] == str(is_marked)
 
 
@@ -113,12 +119,47 @@ def test_three_kinds_rank_apart_and_one_run_with_the_model_marks_its_entry(submi
     submit("mine", 0.2, seed=1, uses_model=True)
     command("leaderboard", "runs", "--out", "site")
     rows = csv.DictReader(Path("site/leaderboard.csv").read_text().splitlines())
-    assert [(x["learner"], x["kind"], x["uses_model"]) for x in rows if x["task"] == "all"][:3] == [
+    assert [(x["learner"], x["kind"], x["uses_model"]) for x in rows if x["task"] == "all"][1:] == [
         ("ppo", "model-free", "False"),
         ("fitted-q", "learned model", "False"),
         ("mine", "given model", "True"),
     ]
-    assert len(standings(Path("runs")).boards[0].groups()) == 3
+
+
+def test_an_earlier_run_that_met_the_exact_crowd_has_the_given_model(submit):
+    submit("mine", 0.1, met_exact_crowd=True)
+    assert only_entry().kind == "given model"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("looks_at", ["train", "test", "shift", "a market of test"])
+def test_a_held_out_split_must_not_be_played(command, looks_at):
+    task, learner = "HouseholdMarkets-v0", f"{MINE}:looks"
+    job = Job(task, {}, learner, {"at": looks_at}, "equilibrium", 0, 9000, None, variant=0)
+    training = Training(job)
+    training.run()
+    assert training.noted["played_held_out"] == (looks_at != "train")
+
+
+def test_a_run_that_played_a_held_out_split_has_no_place(submit):
+    submit("mine", 0.1), submit("mine", 0.1, seed=1, played_held_out=True)
+    assert "played a held-out split" in only_entry().why_no_place
+
+
+def test_a_job_runs_only_the_code_that_it_was_planned_with(command):
+    source = (
+        "import gridmfg\ndef train(game, steps, seed):\n    return gridmfg.MLP([([[{}]] * 5, [0])])"
+    )
+    Path("edited.py").write_text(source.format(0))
+    job = Job(
+        TASK, {}, "edited:train", {}, "equilibrium", 0, 9000, OwnCode.of(TASK, "edited:train")
+    )
+    assert run_job(job).result.error is None
+    Path("edited.py").write_text(source.format(0.25))
+    # This process still runs the module as it imported it, and a new one would not.
+    assert run_job(job).result.code_digest == job.own_code.digest
+    ((_, done),) = run_locally([job], workers=1)
+    assert "your code has changed" in done.result.error
 
 
 @pytest.mark.parametrize(
@@ -135,7 +176,7 @@ def test_steps_that_cannot_be_counted_are_unknown(command, call, steps):
     _, result = run(f"{MINE}:calls", what=call)
     assert result.steps_used == steps
     assert any("could not be counted" in note for note in result.notes()) == (steps is None)
-    assert ("steps unknown" in only_entry().status) == (steps is None)
+    assert ("steps unknown" in only_entry().doubts) == (steps is None)
 
 
 def test_a_learners_defaults_are_recorded(command):
@@ -154,29 +195,26 @@ def test_runs_of_two_versions_of_the_code_are_no_entry(command):
     assert command("submit", "runs", "--out", "first.zip").code == 0
     edit(folder, lambda result: result.update(code_digest="other"))
     assert "versions of the learner's code" in command("submit", "runs", "--out", "a.zip").err
-    assert "versions of its code" in only_entry().unranked_because
+    assert "versions of its code" in only_entry().why_no_place
 
 
 @pytest.mark.parametrize(
     "name",
     ["omd ", "om\u200bd", "omd\u3164", "\u043emd", "OMD", "0md", "fp ppo", "reference\xa0rule"],
 )
-def test_a_name_cannot_pass_for_an_official_one(submit, name):
-    submit("mine", 0.1)
-    pack(Path("runs"), About(name=name), Path("mine.zip"))
-    pack(Path("runs"), About(name="\u5b66\u4e60\u5668"), Path("other.zip"))
-    shutil.rmtree("runs")
-    boards = standings(Path("mine.zip"), Path("other.zip"), official=True).boards
-    entries = [entry for board in boards for entry in board.entries]
-    names = sorted((x.name for x in entries if not x.official), key=len)
-    assert (names[0], names[1].endswith(" (mine.zip)")) == ("\u5b66\u4e60\u5668", True)
+def test_a_name_cannot_pass_for_an_official_one(name):
+    official = {x: (x, None) for x in ("omd", "fp-ppo")}
+    given = {"mine": (name, "mine.zip"), "other": ("\u5b66\u4e60\u5668", "other.zip")}
+    names = distinct_names(official | given | {"again": given["mine"]}, {})
+    assert (names["omd"], names["other"]) == ("omd", "\u5b66\u4e60\u5668")
+    assert (names["mine"][-11:], names["again"]) == (" (mine.zip)", names["mine"] + " #2")
 
 
 def test_a_headline_of_some_tasks_says_so_everywhere(submit, command):
     submit("mine", 0.1)
     shown = [command("leaderboard", "runs", "--out", "site").out]
     shown += [x.read_text(encoding="utf-8") for x in Path("site").iterdir() if x.suffix != ".png"]
-    assert ["1 of 8 tasks" in text for text in shown] == [True] * 4
+    assert ["1 of 8 tasks" in text for text in shown] == [True] * 5
     for task in set(gridmfg.tasks()) - {"DSM-v0"}:
         submit("mine", 0.1, task)
-    assert only_entry().coverage == ""
+    assert standings(Path("runs")).boards[0].coverage == ""

@@ -1,53 +1,41 @@
 """The published results: their summary, their settings, and a sample of their scores."""
 
 import json
+import re
 from pathlib import Path
 
 import pytest
 
-from gridmfg.algorithms.registry import KINDS
-from gridmfg.baselines.reference import RULE_GAPS
-from gridmfg.games.registry import SUITES
+import gridmfg
 from gridmfg.leaderboard.bench import is_finished
-from gridmfg.leaderboard.cells import interval_text, ratio_text
 from gridmfg.leaderboard.config import read_experiment
-from gridmfg.leaderboard.entries import RankedRun, entrants
-from gridmfg.leaderboard.official import SUMMARY, official_entrants, write_summary
+from gridmfg.leaderboard.runs import SUMMARY, stored_runs, summarised, write_summary
 from gridmfg.leaderboard.standings import standings
-from gridmfg.leaderboard.statistics import FLOOR
 from gridmfg.leaderboard.submissions import opened
-from gridmfg.leaderboard.verification import complaints
+from tests.leaderboard.runs import complaints
 
 ROOT = Path(__file__).parents[2]
 
 
 @pytest.fixture(scope="module")
 def published():
-    files = dict.fromkeys(ROOT / "results" / each.origin for each in official_entrants())
+    files = dict.fromkeys(ROOT / "results" / run["file"] for run in summarised() if "file" in run)
     with opened(list(files)) as sources:
         yield {source.path.stem: source for source in sources}
 
 
 def test_the_summary_is_that_of_the_files(published, tmp_path):
-    found, left_out = entrants(list(published.values()), verify=False)
-    for entrant in found:
-        entrant.verified = True
-    write_summary(found, tmp_path / "summary")
-    files = tmp_path / "summary", SUMMARY
-    for claimed, verified in zip(*(x.read_text().splitlines() for x in files), strict=True):
-        claimed, verified = json.loads(claimed), json.loads(verified)
-        if isinstance(claimed, dict):
-            name = claimed.get("about", {}).get("name")
-        else:
-            # The summary holds what verification computed, which may round otherwise.
-            claimed, verified = RankedRun(*claimed), RankedRun(*verified)
-            # The claims of fitted-q on DSM were of its policies without the clip.
-            room = 0.3 if name == "fitted-q" and "DSM" in claimed.task else 1e-3
-            assert verified.gap == pytest.approx(claimed.gap, rel=room, abs=1e-7)
-            assert verified.price == pytest.approx(claimed.price, rel=2e-3, abs=1e-4)
-            claimed, verified = ([*x[:5], x.fault, x.curve] for x in (claimed, verified))
+    runs, damaged = stored_runs([source.path for source in published.values()])
+    write_summary(runs.assign(verified=True), [], tmp_path / "summary")
+    claims = (tmp_path / "summary").read_text().splitlines()
+    lines = [x for x in SUMMARY.read_text().splitlines() if "reference rule" not in x]
+    for claimed, verified in zip(map(json.loads, claims), map(json.loads, lines), strict=True):
+        # The summary holds what verification computed. The claims of fitted-q on DSM were of its
+        # policies without the clip.
+        room = 0.3 if claimed.get("name") == "fitted-q" and "DSM" in claimed["task"] else 1e-3
+        assert verified.pop("gap", 0) == pytest.approx(claimed.pop("gap", 0), rel=room, abs=1e-7)
         assert claimed == verified
-    assert not left_out
+    assert not damaged
     assert sum(path.stat().st_size for path in (ROOT / "results").iterdir()) < 40e6
 
 
@@ -82,43 +70,29 @@ def test_a_claim_from_before_the_clip_verifies(published):
     assert not complaints(published["fitted-q"].root / "response/DSMPricing-v0/fitted-q/seed-4")
 
 
-def equilibrium_board(suite, *paths):
-    boards = standings(*paths, official=True).boards
-    return next(x for x in boards if (x.track, x.suite) == ("equilibrium", suite))
-
-
 def test_a_users_runs_displace_no_official_entry(submit):
-    before = equilibrium_board("core")
+    def headlines(*paths):
+        boards = standings(*paths, official=True).boards
+        board = next(x for x in boards if x.key == "equilibrium")
+        return {entry.label: entry.headline for entry in board.entries}
+
     submit("fitted-q", 1e-6), submit("fitted-q", 1e-6, seed=9, steps=5)
-    after = equilibrium_board("core", Path("runs"))
-    (mine,) = (entry for entry in after.entries if entry not in before.entries)
-    assert [entry for entry in after.entries if entry is not mine] == before.entries
-    assert (mine.name, mine.status) == ("fitted-q (yours)", "not verified, provisional")
-    assert json.loads(SUMMARY.read_text().splitlines()[0]) == {"format_version": 2}
+    mine = {"fitted-q (yours) (not verified, provisional)": None}
+    assert headlines(Path("runs")) == headlines() | mine
+    runs = gridmfg.load_results("runs", official=True).query("learner == 'fitted-q'")
+    assert runs.groupby("entry").official.unique().map(list).to_dict() == {
+        "fitted-q": [True],
+        "fitted-q (yours)": [False],
+    }
 
 
-def headline_cell(entry):
-    if entry is None or not entry.overall:
-        return "–"
-    coverage = f", {entry.coverage}" if entry.coverage else ""
-    return f"{ratio_text(entry.overall.middle)} ({interval_text(entry)}){coverage}"
-
-
-def readme_rows():
-    boards = [{x.name: x for x in equilibrium_board(suite).entries} for suite in SUITES]
-    kinds = {x.name: x.kind for board in boards for x in board.values() if x.overall}
-    for name in sorted(kinds, key=lambda name: KINDS.index(kinds[name])):
-        entries = [board.get(name) for board in boards]
-        runs = [run for x in entries if x for own in x.runs.values() for run in own]
-        worst = max(runs, key=lambda run: max(run.gap, FLOOR) / RULE_GAPS[run.task])
-        ratio = ratio_text(max(worst.gap, FLOOR) / RULE_GAPS[worst.task])
-        place = f"`{worst.task}`" + ("" if worst.variant is None else f", variant {worst.variant}")
-        cells = *map(headline_cell, entries), f"{ratio} on {place}"
-        yield f"| {kinds[name]} | `{name}` | {' | '.join(cells)} |"
-
-
-def test_the_readme_shows_every_ranked_learner_on_every_board():
-    lines = (ROOT / "README.md").read_text(encoding="utf-8").splitlines()
-    assert [x for x in lines if x.startswith(tuple(f"| {kind} |" for kind in KINDS))] == list(
-        readme_rows()
+@pytest.mark.slow
+def test_the_published_pages_and_the_readme_are_of_the_summary(command):
+    done = command("leaderboard", "--official", "--out", "site")
+    assert done.out.count("headline") == 1
+    for page in Path("site").glob("*.md"):
+        assert page.read_bytes() == (ROOT / "docs/leaderboard" / page.name).read_bytes()
+    table = re.search(
+        r"^\| Learner.*?\n\n", Path("site/leaderboard.md").read_text("utf-8"), re.S | re.M
     )
+    assert table[0] in (ROOT / "README.md").read_text(encoding="utf-8")

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 import shutil
 import subprocess
 from pathlib import Path
@@ -11,11 +12,11 @@ import pytest
 from scipy.stats import mannwhitneyu
 
 import gridmfg
-from gridmfg.leaderboard.bootstrap import probability_of_improvement, profile
-from gridmfg.leaderboard.figures import overview
+from gridmfg.leaderboard.figures import curves
 from gridmfg.leaderboard.latex import escaped, tables
 from gridmfg.leaderboard.marl_eval import marl_eval_data
 from gridmfg.leaderboard.standings import standings
+from gridmfg.leaderboard.statistics import improvements, probability_of_improvement, profile
 
 ROOT = Path(__file__).parents[2]
 NAMES = r"[a]_b & 100% \input{x} ~^^41 #$", "*q<>|\"`--'', r"
@@ -59,13 +60,15 @@ def test_bad_paths_are_named(paths):
 
 def test_the_probability_is_mann_and_whitneys_and_its_interval_covers():
     rng, covered = np.random.default_rng(0), []
-    first, second = ([rng.integers(4, size=size) for size in sizes] for sizes in ((3, 9), (5, 4)))
+    first, second = (
+        [rng.integers(1, 5, size=size) for size in sizes] for sizes in ((3, 9), (5, 4))
+    )
     wins = [
         mannwhitneyu(y, x).statistic / len(x) / len(y) for x, y in zip(first, second, strict=True)
     ]
     assert probability_of_improvement(first, second).middle == pytest.approx(np.mean(wins))
     assert probability_of_improvement([np.ones(2)], [np.ones(5)]) == (0.5, None, None)
-    for first, second in rng.normal(size=(100, 2, 6, 5)):
+    for first, second in rng.lognormal(size=(100, 2, 6, 5)):
         _, low, high = probability_of_improvement(list(first), list(second))
         covered.append(low <= 0.5 <= high)
     assert np.mean(covered) > 0.85
@@ -93,7 +96,7 @@ def paper(submit, command):
 def test_the_files_for_a_paper_hold_what_was_chosen_with_its_marks(paper):
     texts = [Path(f"site/equilibrium-{x}.tex").read_text() for x in ("headline", "tasks", "pairs")]
     for table in texts:
-        assert r"{}[a]\_b \& 100\% \textbackslash{}input\{x\}" in table
+        assert r"[a]\_b \& 100\% \textbackslash{}input\{x\}" in table
         assert ("not verified, provisional" in table, "unasked" in table) == (True, False)
     assert ("2 of 8 tasks" in texts[0], "Charging" in texts[1]) == (True, False)
     assert escaped("a--b–c") == "a-{}-b--c"
@@ -105,15 +108,34 @@ def test_the_files_for_a_paper_hold_what_was_chosen_with_its_marks(paper):
     by_learner = json.loads(Path("site/equilibrium.json").read_text())["gridmfg-equilibrium"][
         "DSM-v0"
     ]
-    assert list(by_learner) == [NAMES[0], NAMES[1].replace(",", ";")]
-    assert by_learner[NAMES[0]]["run_0"]["absolute_metrics"] == {"gap": [0.1], "score": [1.0]}
+    names = [f"{name} (not verified, provisional)".replace(",", ";") for name in NAMES]
+    assert list(by_learner) == names
+    assert by_learner[names[0]]["run_0"]["absolute_metrics"] == {"gap": [0.1], "score": [1.0]}
     assert "one seed is left out" in paper.out
+
+
+def test_latex_has_powers_of_ten_and_the_best_of_each_kind_in_bold(submit):
+    for learner, gap in (("a", 1.14e-4), ("b", 0.25), ("fitted-q", 0.5), ("fp", 1e-9)):
+        submit(learner, gap)
+    (board,) = standings(Path("runs")).boards
+    found = tables(board, improvements([entry.gaps for entry in board.compared]))
+    rows = [line.rstrip(" \\").split(" & ") for line in found["tasks"].splitlines() if "&" in line]
+    assert [row[2] for row in rows[1:]] == [
+        r"\textbf{\boldmath $1.1\times10^{-4}$}",
+        r"$1.6\times10^{-3}$",
+        "$0.25$",
+        "$0.50$",
+        r"\textbf{\boldmath $\le10^{-6}$}",
+    ]
+    assert not any("Status" in table or "e-0" in table for table in found.values())
 
 
 @pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="LaTeX is not installed")
-def test_latex_compiles_the_tables(paper):
-    inputs = "".join(rf"\input{{{x.as_posix()}}}\par" for x in Path("site").glob("*.tex"))
+def test_latex_compiles_the_tables(paper, command):
+    chosen = "--tasks", ",".join(gridmfg.tasks("challenge")), "--format", "tex"
+    assert command("leaderboard", "--official", *chosen, "--out", "site/official").code == 0
+    inputs = "".join(rf"\input{{{x.as_posix()}}}\par" for x in Path("site").rglob("*.tex"))
     start = r"\documentclass{article}\usepackage{booktabs}\begin{document}"
     Path("paper.tex").write_text(rf"{start}{inputs}\end{{document}}")
     done = subprocess.run(
@@ -135,10 +157,12 @@ def test_a_bad_choice_is_named(options, words, command):
     assert words in command("leaderboard", "--official", *options).err
 
 
-def test_curves_run_over_agent_steps_and_a_learner_without_any_is_apart():
+def test_curves_run_over_agent_steps_and_what_has_none_is_a_level():
     (board, *_) = standings(official=True, tasks=["Prosumer-v0"], learners=["ppo,fp"]).boards
-    ends = {x.get_xlabel(): x.lines[-1].get_xdata()[-1] for x in overview(board).axes}
-    assert ends["iterations"] < 10_000 < 1_900_000 < ends["agent-steps"] <= 2_000_000
+    idle, ppo, rule, fp = curves(board).axes[0].lines
+    assert 1_900_000 < 10 ** ppo.get_xdata()[-1] < 2_000_001
+    levels = [10 ** line.get_ydata()[0] for line in (idle, rule, fp)]
+    assert levels == pytest.approx([1, 0.0385, 1e-6], rel=0.01)
 
 
 def test_a_failed_seed_and_uncounted_steps_do_not_flatter(submit):
@@ -149,8 +173,11 @@ def test_a_failed_seed_and_uncounted_steps_do_not_flatter(submit):
     )
     (submit("uncounted", 0.02) / "curve.csv").write_text("iteration,steps,gap\n1,0,0.9\n2,0,0.02\n")
     (board,) = standings(Path("runs")).boards
-    assert "faulty runs left out" in tables(board)["tasks"]
-    assert "worst seed" not in tables(board)["tasks"]
-    assert "faulty" in str([x.get_text() for x in overview(board).legends[0].get_texts()])
-    run = marl_eval_data(board)[0]["gridmfg-equilibrium"]["DSM-v0"]["uncounted"]["run_0"]
+    found = tables(board, improvements([entry.gaps for entry in board.compared]))
+    assert "faulty runs left out" in found["tasks"]
+    assert not re.search(r"lucky.*(textbf|times)", found["worst"] + found["headline"])
+    assert not re.search(r"lucky.*textbf", found["tasks"])
+    assert "faulty" in str([x.get_text() for x in curves(board).legends[0].get_texts()])
+    (runs,) = marl_eval_data(board)[0]["gridmfg-equilibrium"]["DSM-v0"].values()
+    run = runs["run_0"]
     assert (run["step_19"]["gap"], run["step_20"]["gap"]) == ([1], [0.02])

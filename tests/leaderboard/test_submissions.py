@@ -44,10 +44,10 @@ def test_a_submission_verifies_and_ranks_and_holds_a_seedless_policy_once(packed
     lines = command("verify", packed, "runs").out.splitlines()
     assert lines[0].startswith("ok mine.zip/equilibrium/EVCharging-v0/fp-")
     assert lines[-1] == "4 verified, 0 flagged"
-    assert command("leaderboard", packed, "--verify", "--out", "site").code == 0
+    assert command("leaderboard", packed, "--out", "site").code == 0
     page = Path("site/index.html").read_text()
     assert 'href="https://example.org/a_(b)" rel="nofollow noopener">&lt;b&gt;Mine' in page
-    assert ">verified, provisional<" in page
+    assert ">provisional<" in page
     assert ",'=1+1," in Path("site/leaderboard.csv").read_text()
     assert "exists" in command("submit", "runs", "--out", packed).err
 

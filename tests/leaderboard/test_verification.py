@@ -8,7 +8,7 @@ import pytest
 import gridmfg
 from gridmfg.leaderboard.bench import run_job
 from gridmfg.leaderboard.jobs import Job
-from gridmfg.leaderboard.verification import complaints
+from tests.leaderboard.runs import complaints
 
 JOB = Job("EVCharging-v0", {"price_slope": 0.2}, "fp", {"iterations": 9}, "equilibrium", 0, 1000)
 

@@ -1,0 +1,130 @@
+"""A board: entries that played the same games with the same budget, from the best to the worst."""
+
+from math import inf
+
+import numpy as np
+from pandas import DataFrame
+
+from gridmfg.algorithms.registry import KINDS
+from gridmfg.algorithms.tracks import TRACKS
+from gridmfg.games import registry
+from gridmfg.leaderboard.runs import MARKS
+from gridmfg.leaderboard.statistics import SOLVED, aggregate, interquartile
+
+FULL_SEEDS = 5
+"""With fewer on any task, an entry is provisional."""
+OFFICIAL_VARIANTS = range(FULL_SEEDS)
+MOST_COMPARED = 20
+"""Entries of a board. More could not be told apart in a figure, or fit a table of pairs."""
+
+
+class Entry:
+    """From one identity's `runs` on a board, where the `games` are those that any entry played.
+
+    The reference rule is an entry too, and has no `kind`.
+
+    Attributes:
+        gaps, medians: By task. A task has no median if the entry lacks any of its variants.
+        why_no_place: Empty if it has a place, and so a `headline`.
+    """
+
+    def __init__(self, runs: DataFrame, games: set[tuple[str, int]]) -> None:
+        self.name, self.kind, self.colour = runs[["entry", "kind", "colour"]].iloc[0]
+        self.about, faulty = runs.iloc[0], runs[runs.fault != ""]
+        self.runs = runs[runs.left_out == ""]
+        self.games, self.has_lost_runs = set(self.runs.game), not faulty.empty
+        self.gaps = {task: own.to_numpy() for task, own in self.runs.gap.groupby(self.runs.task)}
+        lacking = sorted({task for task, _ in games - self.games})
+        self.medians = {x: float(np.median(self.gaps[x])) for x in self.gaps if x not in lacking}
+        self.solved = sum(gap < SOLVED for gap in self.medians.values())
+        whole = [self.gaps[task].max() for task in self.medians if not self.has_lost_runs]
+        self.worst = max(whole, default=None)
+
+        usual = self.runs.task[~(self.runs.variant >= FULL_SEEDS).fillna(False)].tolist()
+        is_provisional = min(map(usual.count, self.gaps), default=0) < FULL_SEEDS
+        self.marks = {mark: bool(runs[mark].any()) for mark in MARKS}
+        self.is_users = bool(self.kind) and not self.marks["official"]
+        self.marks["provisional"] = self.is_users and is_provisional
+
+        self.is_sound, self.why_no_place = faulty.empty and self.about.versions == 1, ""
+        if self.has_lost_runs:  # Its other seeds alone would flatter it.
+            what = faulty.fault.iloc[0].partition(":")[0]
+            self.why_no_place = f"has a run on {faulty.task.iloc[0]} that {what}"
+        elif not self.is_sound:
+            self.why_no_place = "has runs from several versions of its code"
+        elif lacking:
+            self.why_no_place = f"lacks runs on {', '.join(lacking)}"
+        self.headline = self.low = self.high = self.iqm = None
+        if not self.why_no_place:
+            self.headline, self.low, self.high = aggregate(list(self.gaps.values()))
+            self.iqm = interquartile(list(self.gaps.values()))
+
+    @property
+    def doubts(self) -> str:
+        applying = {
+            "not verified": not self.marks["verified"],
+            "provisional": self.marks["provisional"],
+            "steps unknown": self.marks["steps_unknown"],
+            "met the exact crowd": self.marks["met_exact_crowd"],
+            "faulty runs left out": self.has_lost_runs,
+        }
+        return ", ".join(doubt for doubt, applies in applying.items() if applies)
+
+    @property
+    def label(self) -> str:
+        """Its name, as every table and figure shows it."""
+        return f"{self.name} ({self.doubts})" if self.doubts else self.name
+
+
+class Board:
+    """From comparable `runs` of one track and one suite of tasks.
+
+    An entry that lacks some of the games has no place. For it, `parts` holds a board of just its
+    games, with the others' runs on those.
+    """
+
+    def __init__(self, runs: DataFrame) -> None:
+        self.track, self.suite, self.steps = runs[["track", "board", "steps"]].iloc[0]
+        self.games = set(runs.game[runs.left_out == ""])
+        self.tasks = [x for x in registry.tasks(self.suite) if x in dict(self.games)]
+        self.gap_name = TRACKS[self.track].replace("_", " ")
+        self.key = self.track if self.suite == "core" else f"{self.track}-{self.suite}"
+        entries = [Entry(own, self.games) for _, own in runs.groupby("identity")]
+        # Kinds rank apart. The rule stands among the first.
+        self.entries = sorted(
+            entries, key=lambda x: (KINDS.index(x.kind or KINDS[0]), x.headline or inf, x.name)
+        )
+        self.compared = [entry for entry in self.entries if entry.headline][:MOST_COMPARED]
+
+        partial = [x for x in self.entries if x.kind and x.is_sound and not x.headline]
+        if any(entry.is_users for entry in entries):
+            partial = [entry for entry in partial if entry.is_users]
+        self.parts = []
+        for games in dict.fromkeys(frozenset(entry.games) for entry in partial):
+            names = [entry.name for entry in entries if entry.is_sound and entry.games >= games]
+            self.parts.append(Board(runs[runs.entry.isin(names) & runs.game.isin(games)]))
+
+    @property
+    def coverage(self) -> str:
+        """Empty if it has all the official games."""
+        count, variants = len(registry.tasks(self.suite)), {variant for _, variant in self.games}
+        found = [f"{len(self.tasks)} of {count} tasks"] if len(self.tasks) < count else []
+        if self.suite == "challenge" and variants != set(OFFICIAL_VARIANTS):
+            numbers = ", ".join(map(str, sorted(variants)))
+            found.append(f"variant{'s' * (len(variants) > 1)} {numbers:.60}")
+        return ", ".join(found)
+
+    @property
+    def title(self) -> str:
+        name = "challenge board" if self.suite == "challenge" else f"{self.suite} tasks"
+        track = "" if self.track == "equilibrium" else f", {self.track} track"
+        return f"The {name}{track}" + (f" ({self.coverage})" if self.coverage else "")
+
+    @property
+    def in_focus(self) -> "Board":
+        """What figures and files show: the first on which an entry of the user's has a place."""
+        boards = self, *self.parts
+        return next((x for x in boards if any(entry.is_users for entry in x.compared)), self)
+
+    def label(self, task: str) -> str:
+        return f"{task}@variant" if self.suite == "challenge" else task
