@@ -63,7 +63,12 @@ nav:
       - benchmark.md
       - submitting.md
       - paper.md
-      - Leaderboard: leaderboard/leaderboard.md
+  - Leaderboard:
+      - leaderboard/leaderboard.md
+      - leaderboard/equilibrium.md
+      - leaderboard/equilibrium-extended.md
+      - leaderboard/response.md
+      - leaderboard/planner.md
   - About:
       - reference.md
       - performance.md
