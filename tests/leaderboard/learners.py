@@ -73,7 +73,7 @@ def calls(game, steps, seed, report, what="nothing", widths=(8, 8), limit=np.inf
     elif what in ("score", "best_response"):
         getattr(gridmfg, what)(game, policy)
     elif what in ("fp", "fitted-q"):
-        gridmfg.train(what, game, 9000, iterations=1)
+        gridmfg.train(what, game, 2000, track="response" if what == "fp" else "equilibrium")
     elif what == "own crowd":
         gym.make("gridmfg/EVCharging-v0", population=policy)
     elif what == "players":
