@@ -1,5 +1,6 @@
 """`gridmfg bench`, `gridmfg submit`, `gridmfg leaderboard` and `gridmfg verify`."""
 
+import re
 from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -156,8 +157,7 @@ def leaderboard(
             workers=_count(workers),
             tasks=tasks or (),
             learners=learners or (),
-            # An entry's name may hold equals signs of its own.
-            labels=dict(text.rpartition("=")[::2] for text in label or ()),
+            labels=dict(map(_label, label or ())),
         )
         notes = write_site(found, folder, added)
     if summary is not None:
@@ -176,7 +176,8 @@ def leaderboard(
                 ]
                 for entry in part.entries
             )
-            print_table(f"{part.title}: normalised {part.gap_name}", header, rows)
+            on = f" on {part.tasks[0]}" * (len(part.tasks) == 1)
+            print_table(f"{part.title}: normalised {part.gap_name}{on}", header, rows)
         for entry in board.entries:
             if entry.doubts:
                 say(f"* {entry.name}: {entry.doubts}")
@@ -217,6 +218,14 @@ def _on_cluster(jobs: "list[Job]", scheduler: str) -> "Generator[tuple[Job, Run]
     except ModuleNotFoundError as error:
         raise missing_extra("--scheduler", "cluster") from error
     return run_with_dask(jobs, scheduler)
+
+
+def _label(text: str) -> tuple[str, str]:
+    """An entry's name may hold equals signs of its own, between brackets."""
+    found = re.fullmatch(r"((?:[^=(]|\([^)]*\))+)=\s*(\S.*)", text)
+    if found is None:
+        raise InputError(f"--label takes ENTRY=LABEL, not {text!r}")
+    return found[1], found[2]
 
 
 def _count(workers: int | None) -> int:

@@ -46,12 +46,9 @@ class Entry:
         self.is_users = bool(self.kind) and not self.marks["official"]
         self.marks["provisional"] = self.is_users and is_provisional
 
-        self.is_sound, self.why_no_place = faulty.empty and self.about.versions == 1, ""
+        self.why_no_place = ""
         if self.has_lost_runs:  # Its other seeds alone would flatter it.
-            what = faulty.fault.iloc[0].partition(":")[0]
-            self.why_no_place = f"has a run on {faulty.task.iloc[0]} that {what}"
-        elif not self.is_sound:
-            self.why_no_place = "has runs from several versions of its code"
+            self.why_no_place = f"has a run that {faulty.fault.iloc[0].partition(':')[0]}"
         elif lacking:
             self.why_no_place = f"lacks runs on {', '.join(lacking)}"
         self.headline = self.low = self.high = self.iqm = None
@@ -96,12 +93,13 @@ class Board:
         )
         self.compared = [entry for entry in self.entries if entry.headline][:MOST_COMPARED]
 
-        partial = [x for x in self.entries if x.kind and x.is_sound and not x.headline]
+        sound = [entry for entry in self.entries if not entry.has_lost_runs]
+        partial = [entry for entry in sound if entry.kind and not entry.headline]
         if any(entry.is_users for entry in entries):
             partial = [entry for entry in partial if entry.is_users]
         self.parts = []
         for games in dict.fromkeys(frozenset(entry.games) for entry in partial):
-            names = [entry.name for entry in entries if entry.is_sound and entry.games >= games]
+            names = [entry.name for entry in sound if entry.games >= games]
             self.parts.append(Board(runs[runs.entry.isin(names) & runs.game.isin(games)]))
 
     @property
@@ -112,6 +110,8 @@ class Board:
         if self.suite == "challenge" and variants != set(OFFICIAL_VARIANTS):
             numbers = ", ".join(map(str, sorted(variants)))
             found.append(f"variant{'s' * (len(variants) > 1)} {numbers:.60}")
+        if len(self.games) < (every := len(self.tasks) * len(variants)):
+            found.append(f"{len(self.games)} of {every} games")
         return ", ".join(found)
 
     @property

@@ -34,8 +34,9 @@ def tables(board: Board, pairs: Pairs) -> dict[str, str]:
     ]
     headline = _with_the_best(entries, DataFrame(overall))
     headline.insert(1, r"95\% interval", [_typeset(cells.interval_text(x)) for x in entries])
-    unsolved = DataFrame([len(names) - entry.solved for entry in entries])
-    headline["Solved"] = _with_the_best(entries, unsolved, lambda x: f"{len(names) - x:g}")[0]
+    solved = DataFrame([-x.solved if x.headline and x.solved else None for x in entries])
+    is_most = (solved == _best(entries, solved))[0]
+    headline["Solved"] = _bold(Series([str(entry.solved) for entry in entries]), is_most)
     medians = DataFrame([entry.medians for entry in entries], columns=list(names))
     worst = [{} if x.has_lost_runs else {y: x.gaps[y].max() for y in x.medians} for x in entries]
     chances = DataFrame([[_stacked(cells.probability_lines(x)) for x in row] for row in pairs])
@@ -57,15 +58,24 @@ def tables(board: Board, pairs: Pairs) -> dict[str, str]:
     return {name: _tabular(board, about[name], *found[name]) for name in about}
 
 
-def _with_the_best(entries: list[Entry], gaps: DataFrame, shown: Any = cells.gap_text) -> DataFrame:
-    """As text. The best of each kind is bold, but one that is alone must be the best of all."""
-    gaps, kinds = gaps.astype(float), Series([entry.kind for entry in entries])
-    fair = gaps.mask(Series([entry.has_lost_runs for entry in entries]), axis=0)
-    by_kind = fair.groupby(kinds)
-    best = by_kind.transform("min").where(by_kind.transform("count") > 1, fair.min(), axis=1)
-    text = gaps.map(shown).map(_typeset)
-    is_best = fair.notna() & (text == best.map(shown).map(_typeset))
-    return text.mask(is_best, r"\textbf{\boldmath " + text + "}")
+def _with_the_best(entries: list[Entry], gaps: DataFrame) -> DataFrame:
+    """As text."""
+    gaps = gaps.astype(float)
+    text, best = (x.map(cells.gap_text).map(_typeset) for x in (gaps, _best(entries, gaps)))
+    return _bold(text, (text == best) & gaps.notna())
+
+
+def _best(entries: list[Entry], figures: DataFrame) -> DataFrame:
+    """The least of each row's kind, or of all if it is alone. Faulty entries have none."""
+    is_faulty = Series([entry.has_lost_runs for entry in entries])
+    fair = figures.astype(float).mask(is_faulty, axis=0)
+    by_kind = fair.groupby(Series([entry.kind for entry in entries]))
+    least = by_kind.transform("min").where(by_kind.transform("count") > 1, fair.min(), axis=1)
+    return least.mask(is_faulty, axis=0)
+
+
+def _bold(text: Any, where: Any) -> Any:
+    return text.mask(where, r"\textbf{\boldmath " + text + "}")
 
 
 def _typeset(text: str) -> str:
@@ -80,9 +90,11 @@ def _stacked(lines: Iterable[str]) -> str:
 
 def _tabular(board: Board, about: str, entries: list[Entry], table: DataFrame) -> str:
     """A doubt about an entry is a note under the table."""
-    doubts = dict.fromkeys(entry.doubts for entry in entries if entry.doubts)
+    own = [x.doubts or "has not played every game" * (not x.headline) for x in entries]
+    doubts = dict.fromkeys(filter(None, own))
     marks = {doubt: rf"\textsuperscript{{{at + 1}}}" for at, doubt in enumerate(doubts)}
-    table.insert(0, "Learner", [escaped(x.name) + marks.get(x.doubts, "") for x in entries])
+    table.insert(0, "Learner", [escaped(entry.name) for entry in entries])
+    table["Learner"] += [marks.get(doubt, "") for doubt in own]
     table.insert(0, "Kind", [entry.kind or "hand-written" for entry in entries])
     body: str = table.to_latex(index=False, column_format="ll".ljust(table.shape[1], "r"))
     notes = filter(None, [*(marks[doubt] + doubt for doubt in doubts), board.coverage])

@@ -25,7 +25,7 @@ def marl_eval_data(board: Board) -> tuple[dict[str, Any], list[str]]:
     notes, tasks = [], {board.label(task): dict[str, Any]() for task in board.tasks}
     for entry in (entry for entry in board.entries if entry.kind):
         if min(counts.get(entry, [0])) < runs:
-            notes.append(f"{entry.name} is left out: it has no place, or under {runs} runs a task")
+            notes.append(f"{entry.name} is left out: it is not compared, or has too few runs")
             continue
         if max(counts[entry]) > runs:
             notes.append(f"{entry.name} has only its first {runs} seeds there")

@@ -40,7 +40,7 @@ COLUMNS = [
     *("exploitability", "regret", "social_gap", "cost", "price_error", "run"),
     *("verified", "code_digest"),
 ]
-TEXTS = "kind", "fault", "parameters", "left_out", "code_digest", "folder", "authors", "link"
+TEXTS = "kind", "board", "fault", "parameters", "left_out", "code_digest", "folder"
 MARKS = "official", "verified", "steps_unknown", "met_exact_crowd"
 _SCORE = *TRACKS.values(), "cost", "price_error"
 _TYPES = {"variant": "Int64", "steps_used": "Int64"} | dict.fromkeys(
@@ -134,12 +134,17 @@ def stored_runs(
     rows = [row for row in summarised() if "kind" in row] if official else []
     rows += [_row(*each, checked.get(each[1])) for each in found.values()]
     names = distinct_names({x["identity"]: (x["name"], x.get("origin")) for x in rows}, labels)
-    return as_table([row | {"entry": names[row["identity"]]} for row in rows]), damaged
+    runs = as_table([row | {"entry": names[row["identity"]]} for row in rows])
+    # A trial with another budget, or on a variant for tuning, may be of earlier code.
+    alike = ["identity", "board", "track", "steps", (runs.variant >= 100).fillna(False)]
+    is_mixed = runs.groupby(alike).code_digest.transform("nunique") > 1
+    runs.loc[is_mixed & (runs.fault == ""), "fault"] = "is of one of several versions of its code"
+    return runs, damaged
 
 
 def as_table(rows: list[dict[str, Any]]) -> DataFrame:
     usual = dict.fromkeys([*COLUMNS, "identity", "name", "origin", "points"])
-    usual |= dict.fromkeys(TEXTS, "") | dict.fromkeys(MARKS, False)
+    usual |= dict.fromkeys((*TEXTS, "authors", "link"), "") | dict.fromkeys(MARKS, False)
     return DataFrame([usual | row for row in rows], columns=list(usual)).astype(_TYPES)
 
 
@@ -156,7 +161,7 @@ def summarised() -> list[dict[str, Any]]:
 
 def write_summary(runs: DataFrame, rules: list[dict[str, Any]], path: Path) -> None:
     """Each submission's digest is kept, by which CI knows that it has been verified."""
-    if not (runs.verified & (runs.origin != "yours")).all():
+    if not (runs.verified & ~runs.official & (runs.origin != "yours")).all():
         raise InputError("a summary holds only runs that rank, from submissions")
     digests = {x: hashlib.sha256(Path(x).read_bytes()).hexdigest() for x in set(runs.origin)}
     runs = runs.assign(file=[Path(x).name for x in runs.origin], sha256=runs.origin.map(digests))

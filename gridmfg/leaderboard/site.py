@@ -37,6 +37,8 @@ def write_site(standings: Standings, folder: Path, formats: Collection[str] = ()
     for board in standings.boards:
         shown = board.in_focus
         pairs = statistics.improvements([entry.gaps for entry in shown.compared])
+        absent = {x.name for x in board.entries if x.is_users} - {x.name for x in shown.entries}
+        notes += [f"{x} is not in the figures: choose it with --learners" for x in sorted(absent)]
         pair_rows += _pair_rows(shown, pairs)
         drawn = {board.key: figures.curves(shown), f"{board.key}-profile": figures.profiles(shown)}
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # A missing glyph.

@@ -1,9 +1,9 @@
 """Which runs can be compared, and the boards that they make."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import product
 from pathlib import Path
-from posixpath import dirname
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -82,21 +82,23 @@ def rule_runs(track: str, games: Iterable[Any], afresh: bool = False) -> list[di
 
 def _with_entries(runs: pd.DataFrame, damaged: list[tuple[str, str]]) -> pd.DataFrame:
     """With what holds for each entry as a whole, and with its damaged runs."""
-    # Only its place tells whose run a damaged one was.
-    beside = {dirname(folder): at for at, folder in runs.folder.items()}
-    lost = [
-        runs.loc[[beside[dirname(folder)]]].assign(folder=folder, fault=f"is unreadable: {reason}")
-        for folder, reason in damaged
-        if dirname(folder) in beside and Path(folder).name.startswith("seed-")
-    ]
+    # Only its place, TRACK/TASK/LEARNER/seed-N, tells whose run a damaged one was.
+    places = runs.folder.map(_without_task_and_seed)
+    lost = []
+    for folder, reason in (x for x in damaged if Path(x[0]).name.startswith("seed-")):
+        its_own = runs[places == _without_task_and_seed(folder)].drop_duplicates("board")
+        lost.append(its_own.assign(folder=folder, fault=f"is unreadable: {reason}"))
     runs = pd.concat([runs, *lost], ignore_index=True)
-    by_entry = runs.groupby("identity")
+    kinds = runs.kind.groupby(runs.identity)
     return runs.assign(
         # One run may pass what it solved on to the next.
-        kind=by_entry.kind.transform(lambda kinds: most_informed(*kinds) if kinds.iloc[0] else ""),
-        versions=by_entry.code_digest.transform("nunique"),
+        kind=kinds.transform(lambda own: most_informed(*own) if own.iloc[0] else ""),
         game=list(zip(runs.task, runs.variant.to_numpy(object, na_value=None), strict=True)),
     )
+
+
+def _without_task_and_seed(folder: str) -> str:
+    return re.sub(r"[^/]*/([^/]*)/seed-[^/]*$", r"\1", folder)
 
 
 def _is_chosen(kind: str, asked: Sequence[str], column: pd.Series) -> pd.Series:
@@ -116,8 +118,9 @@ def _compared(runs: pd.DataFrame, leading: pd.DataFrame) -> tuple[pd.Series, pd.
     has_budget, has_variant = runs.steps == steps, runs.variant.isin(OFFICIAL_VARIANTS) == usual
     is_alike = has_budget & has_variant
     places = runs.assign(seed=runs.variant.fillna(runs.seed))[is_alike & (runs.fault == "")]
+    places = places.sort_values("gap", ascending=False, kind="stable")
     repeats = places.index[places.duplicated(["identity", "task", "seed"])]
-    reasons = runs.fault.mask(runs.index.isin(repeats), "repeats the game and seed of another run")
+    reasons = runs.fault.mask(runs.index.isin(repeats), "repeats another run, and the worst counts")
     reasons[~has_variant] = f"is on a variant other than 0 to {OFFICIAL_VARIANTS[-1]}"
     reasons[~has_budget] = f"has another budget than {steps:,} steps"
     return is_alike, runs.assign(left_out=reasons)

@@ -6,6 +6,7 @@ import signal
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from unittest.mock import patch
 
 from pebble import ProcessPool
 
@@ -21,26 +22,13 @@ def worker_pool(size: int, one_task_each: bool = False) -> Iterator[ProcessPool]
     """The pool replaces a worker that dies, which so takes only its own task with it."""
     spawn = multiprocessing.get_context("spawn")
     with (
-        _on_one_thread(),
+        patch.dict(os.environ, ONE_THREAD),  # A new process sizes its thread pools by these.
         ProcessPool(max(1, size), int(one_task_each), _follow_parent, context=spawn) as pool,
     ):
         try:
             yield pool
         finally:
             pool.stop()
-
-
-@contextmanager
-def _on_one_thread() -> Iterator[None]:
-    """A new process sizes its thread pools by the environment that it inherits."""
-    before = {name: os.environ[name] for name in ONE_THREAD if name in os.environ}
-    os.environ.update(ONE_THREAD)
-    try:
-        yield
-    finally:
-        for name in ONE_THREAD:
-            del os.environ[name]
-        os.environ.update(before)
 
 
 def _follow_parent() -> None:

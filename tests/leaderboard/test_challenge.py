@@ -101,6 +101,15 @@ def test_an_entry_with_fewer_variants_is_compared_on_just_those(command, submit)
     assert rows.query("learner == 'lucky' and task == 'DSM-v0@variant'").gap.isna().all()
 
 
+def test_an_entry_that_leaves_out_its_worst_games_says_so_in_every_table(command, submit):
+    for at, task in enumerate(gridmfg.tasks("challenge")):
+        for seed in set(range(5)) - {at}:
+            submit("picky", 0.1, task, seed, variant=seed)
+    rows, _ = board(command, "runs", "--official", "--format", "tex")
+    assert set(rows[rows.task == "some-challenge"].note) == {"25 of 30 games"}
+    assert all("25 of 30 games" in path.read_text() for path in Path("board").glob("*.tex"))
+
+
 def test_the_rule_is_measured_on_variants_that_are_not_official(command, submit):
     submit("mine", 0.1, "PriceFormationConvex-v0", seed=100, variant=100)
     rows, printed = board(command, "runs", "--official")
@@ -122,7 +131,7 @@ def test_no_entry_gains_by_choosing_its_variants_or_its_settings_by_task(command
     assert [name for name in headlines.learner if "rule" not in name] == ["fair"]
     assert headlines.runs.iloc[0] == 2
     assert "is on a variant other than 0 to 4" in printed
-    assert "repeats the game and seed" in printed
+    assert "repeats another run" in printed
 
 
 @pytest.mark.slow

@@ -195,7 +195,25 @@ def test_runs_of_two_versions_of_the_code_are_no_entry(command):
     assert command("submit", "runs", "--out", "first.zip").code == 0
     edit(folder, lambda result: result.update(code_digest="other"))
     assert "versions of the learner's code" in command("submit", "runs", "--out", "a.zip").err
-    assert "versions of its code" in only_entry().why_no_place
+    found = standings(Path("runs"))
+    assert (found.boards, "versions of its code" in found.left_out[0][1]) == ([], True)
+    with pytest.warns(UserWarning, match="2 of the runs have a fault"):
+        gridmfg.load_results("runs")
+
+
+def test_an_earlier_trial_bars_no_entry_and_of_repeated_runs_the_worst_counts(submit):
+    submit("mine", 0.5, steps=1000, code_digest="earlier")
+    for gap in (0.1, 0.3, 0.2):
+        submit("mine", gap, code_digest="now")
+    assert only_entry().headline == pytest.approx(0.3)
+
+
+def test_a_task_whose_runs_are_all_damaged_bars_their_entry(submit):
+    for task in ("DSM-v0", "Prosumer-v0"):
+        (folder := Path("runs/equilibrium", task, "mine")).mkdir(parents=True)
+        submit("mine", 0.1, task).rename(folder / "seed-0")
+    (folder / "seed-0/result.json").write_text("{")
+    assert only_entry().why_no_place == "has a run that is unreadable"
 
 
 @pytest.mark.parametrize(

@@ -86,7 +86,7 @@ def test_only_comparable_runs_are_ranked_together(submit):
         ("slow", pytest.approx(0.5)),
         ("quick (width=8)", pytest.approx(0.9)),
         ("partial", "lacks runs on EVCharging-v0"),
-        ("unlucky", "has a run on DSM-v0 that failed"),
+        ("unlucky", "has a run that failed"),
         ("fp", pytest.approx(1e-4)),
     ]
     reasons = dict(found.left_out)
