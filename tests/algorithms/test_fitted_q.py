@@ -96,7 +96,7 @@ def test_the_contextual_form_acts_on_days_that_it_has_not_seen(tmp_path):
         policy = gridmfg.train("fitted-q", game, seed=100)
     gridmfg.save_policy(policy, tmp_path / "policy.npz")
     policy = gridmfg.load_policy(tmp_path / "policy.npz")
-    assert isinstance(policy, ContextCurves)
+    assert isinstance(policy.policy, ContextCurves)
     unseen, forecast = game.on_split("test"), game.forecasts.mean(axis=0)
 
     def without_context(seen):

@@ -36,7 +36,7 @@ def test_where_chooses_rows_in_commands_and_configs(command):
     Path("load.csv").write_text("\n".join(["time,zone,MW", *rows]))
     assert "--where 'zone=a b'" in command("profile", "load.csv").err
     assert command("profile", "load.csv", "--where", "zone=c", "--steps", 1).out.endswith(",12.5\n")
-    assert "twice" in command("profile", "load.csv", "--where=zone=c", "--where=zone=d").err
+    assert "is 'd'" in command("profile", "load.csv", "--where=zone=c", "--where=zone=d").err
     assert command("solve", "EVCharging-v0", "--demand", "load.csv", "--where", "zone=c").code == 0
 
     Path("own.toml").write_text(
