@@ -41,9 +41,12 @@ def distinct(cells: Array) -> tuple[Array, list[str]]:
     words = cells.astype(f"S{count * WORD}").view(np.uint64).reshape(-1, count).T
     # A date fills a run of rows, and only the first of each run needs to be looked up.
     starts_run = np.append(True, np.any([word[1:] != word[:-1] for word in words], axis=0))
-    rows = np.flatnonzero(starts_run)
-    firsts = pd.DataFrame(dict(enumerate(word[rows] for word in words)), copy=False)
-    codes = firsts.groupby(list(firsts), sort=False).ngroup().to_numpy()
+    if starts_run.mean() < 0.5:
+        codes, texts = distinct(cells[starts_run])
+        return codes.repeat(np.diff(np.flatnonzero(starts_run), append=len(cells))), texts
+    codes = pd.factorize(words[0])[0]
+    for later, values in map(pd.factorize, words[1:]):
+        codes = pd.factorize(codes * len(values) + later)[0]
     example = np.empty(codes.max() + 1, dtype=np.intp)
-    example[codes] = rows
-    return codes.repeat(np.diff(rows, append=len(cells))), list(map(decoded, cells[example]))
+    example[codes] = np.arange(len(codes))
+    return codes, list(map(decoded, cells[example].tolist()))

@@ -28,9 +28,9 @@ def day_numbers(texts: Sequence[str], dayfirst: bool | None) -> tuple[Array, Cal
 
     If both orders give dates, the one that keeps them closer together is taken, with a doubt.
     """
-    orders = (True, False) if dayfirst is None else (dayfirst,)
-    spellings = dict.fromkeys(tuple(_plain(text, order) for text in texts) for order in orders)
-    readings = [_parsed(list(plain)) for plain in spellings]
+    may_differ = dayfirst is None and not all(re.match(r"\d{4}", text) for text in texts)
+    orders = (True, False) if may_differ else (bool(dayfirst),)
+    readings = [_parsed([_plain(text, order) for text in texts]) for order in orders]
     fitting = [dates.astype(np.int64) for dates in readings if not np.isnat(dates).any()]
     if not fitting:
         text = texts[int(min(map(np.isnat, readings), key=np.sum).argmax())]

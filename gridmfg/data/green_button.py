@@ -26,8 +26,8 @@ _KINDS = ("flowDirection", "commodity", "uom", "intervalLength")
 _NO_RULE = (0, 0xFFFFFFFF)
 
 
-def is_one(text: str) -> bool:
-    return text[:1000].lstrip().startswith("<") and "IntervalBlock" in text
+def is_one(text: bytes) -> bool:
+    return text[:1000].lstrip().startswith(b"<") and b"IntervalBlock" in text
 
 
 def readings(text: str, may_lack_clock: bool) -> pd.DataFrame:

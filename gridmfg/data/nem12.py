@@ -21,8 +21,8 @@ DEMAND = {"NMI": ".*", "suffix": r"(?i)([DEFN\d].*)?", "uom": "[km]?wh?", "durat
 _START = re.compile(r'(?im)^"?[12]00"?([,;\t]) ?(?:"?NEM12|.*\n"?300"?\1 ?"?\d{8}"?\1)')
 
 
-def is_one(text: str) -> bool:
-    return _START.search(text[:1000]) is not None
+def is_one(text: bytes) -> bool:
+    return _START.search(text[:1000].decode(errors="replace")) is not None
 
 
 def readings(text: str) -> pd.DataFrame:

@@ -56,8 +56,8 @@ class Series:
         return steps
 
     def report(self, days: Array | None = None) -> None:
-        """Log how it was read, and what was skipped. `days` are those that were used."""
-        days = pd.unique(self.start // MINUTES_A_DAY) if days is None else days
+        """Log how it was read, and what was skipped. `days` are those used, if not all."""
+        days = self.days if days is None else days
         first, last = (np.datetime64(int(day), "D") for day in (days.min(), days.max()))
         span = f"{len(days):,} day{'s' * (len(days) > 1)}"
         span += "" if self.calendar.doubt else f" from {first} to {last}"

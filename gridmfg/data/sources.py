@@ -17,7 +17,7 @@ from gridmfg.data.workbook import sheet_as_csv
 from gridmfg.errors import InputError
 from gridmfg.support.files import FilePath
 from gridmfg.support.limits import check_limit
-from gridmfg.support.text import UNDECODED, as_text, read_unpacked
+from gridmfg.support.text import UNDECODED, as_utf8, read_unpacked
 
 Source: TypeAlias = FilePath | pd.Series | pd.DataFrame
 
@@ -26,11 +26,10 @@ Source: TypeAlias = FilePath | pd.Series | pd.DataFrame
 def opened(source: Source, options: ReadOptions) -> Iterator[Table]:
     """Digits read alike in every code page, so a wrong one matters only if the reading fails."""
     content = _content(source, options)
-    is_garbled = isinstance(content, str) and UNDECODED in content
     try:
-        yield find_table(content.encode(), options.column) if isinstance(content, str) else content
+        yield find_table(content, options.column) if isinstance(content, bytes) else content
     except InputError as error:
-        if not is_garbled:
+        if not (isinstance(content, bytes) and UNDECODED.encode() in content):
             raise
         raise InputError(
             f"{error} (some of its bytes are not {options.encoding}: name its code page with the "
@@ -38,7 +37,7 @@ def opened(source: Source, options: ReadOptions) -> Iterator[Table]:
         ) from None
 
 
-def _content(source: Source, options: ReadOptions) -> Table | str:
+def _content(source: Source, options: ReadOptions) -> Table | bytes:
     if isinstance(source, pd.Series):
         name = "value" if source.name is None else str(source.name)
         return table_of(source.to_frame(name), values_name=name)
@@ -50,13 +49,13 @@ def _content(source: Source, options: ReadOptions) -> Table | str:
     if raw[:4] == raw[-4:] == b"PAR1":
         return table_of(_parquet(raw))
     if zipfile.is_zipfile(io.BytesIO(raw)):
-        return sheet_as_csv(raw, options.sheet, options.column)
-    text = as_text(raw, options.encoding)
+        return sheet_as_csv(raw, options.sheet, options.column).encode()
+    text = as_utf8(raw, options.encoding)
     if green_button.is_one(text):
-        readings = green_button.readings(text, may_lack_clock=options.zone is not None)
+        readings = green_button.readings(text.decode(), may_lack_clock=options.zone is not None)
         return table_of(readings, "value", green_button.DEMAND)
     if nem12.is_one(text):
-        return table_of(nem12.readings(text), "value", nem12.DEMAND)
+        return table_of(nem12.readings(text.decode()), "value", nem12.DEMAND)
     return text
 
 

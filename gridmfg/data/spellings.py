@@ -73,14 +73,10 @@ def _counting(numbers: Array) -> Respelling | None:
         return None
     if 20_000 < size < 80_000 and step < 0.26:
         return _from_spreadsheet_days
-    for ticks in (1, 1e3, 1e6, 1e9):
-        if 3e8 < size / ticks < 4.2e9 and 1 <= step / ticks < SECONDS_A_DAY / 3:
-            return partial(_from_unix_time, ticks)
+    ticks = 1000 ** round(np.log10(max(size, 1) / 1e9) / 3)  # In a second, if this is Unix time.
+    if 1 <= ticks <= 1e9 and 3e8 < size / ticks < 4.2e9 and 1 <= step / ticks < SECONDS_A_DAY / 3:
+        return lambda cells: np.strings.add(_stamps(_numbers(cells) / ticks), b"Z")
     return None
-
-
-def _from_unix_time(ticks_a_second: float, cells: Array) -> Array:
-    return np.strings.add(_stamps(_numbers(cells) / ticks_a_second), b"Z")
 
 
 def _from_spreadsheet_days(cells: Array) -> Array:

@@ -8,7 +8,7 @@ from typing import Any
 from gridmfg.errors import InputError
 from gridmfg.grid.matlab import case_in_text
 from gridmfg.support.files import FilePath
-from gridmfg.support.text import as_text, read_unpacked
+from gridmfg.support.text import as_utf8, read_unpacked
 
 
 def read_case(path: FilePath) -> dict[str, Any]:
@@ -16,7 +16,7 @@ def read_case(path: FilePath) -> dict[str, Any]:
     raw = read_unpacked(path)
     if raw.startswith(b"MATLAB ") and b"MAT-file" in raw[:30]:
         return _case_in_binary(raw)
-    text = as_text(raw)
+    text = as_utf8(raw).decode()
     if not text.lstrip().startswith("{"):
         return case_in_text(text)
     try:

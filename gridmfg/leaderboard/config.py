@@ -23,7 +23,7 @@ from gridmfg.grid.ieee14 import NAMED_GRIDS
 from gridmfg.leaderboard.jobs import Job
 from gridmfg.leaderboard.own_code import OwnCode
 from gridmfg.support.files import naming
-from gridmfg.support.text import UNDECODED, as_text, read_unpacked
+from gridmfg.support.text import UNDECODED, as_utf8, read_unpacked
 from gridmfg.support.validation import VALIDATED, Count, Natural, described, validated
 
 FORMAT_VERSION = 1
@@ -135,7 +135,7 @@ def read_experiment(path: Path) -> Experiment:
         path = example if path in (Path(name), Path("configs", example.name)) else path
     with naming(path):
         try:
-            values = tomllib.loads(text := as_text(read_unpacked(path)))
+            values = tomllib.loads(text := as_utf8(read_unpacked(path)).decode())
         except tomllib.TOMLDecodeError as error:
             raise InputError(f"is not valid TOML: {error}{_odd_character(text, error)}") from None
         if UNDECODED in str(values):

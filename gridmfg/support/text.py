@@ -42,12 +42,14 @@ def read_unpacked(path: FilePath) -> bytes:
         raise InputError(f"is a damaged workbook or archive, or is locked ({error})") from None
 
 
-def as_text(raw: bytes, encoding: str = "utf-8") -> str:
+def as_utf8(raw: bytes, encoding: str = "utf-8") -> bytes:
     """With "\\n" line ends. A byte-order mark overrules `encoding`."""
-    otherwise = webencodings.Encoding(encoding, codecs.lookup(encoding))
-    text: str = webencodings.decode(raw, otherwise)[0]
-    if "\0" not in text:
-        return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+    text = raw
+    if encoding != "utf-8" or not raw.isascii():  # Copying a long file twice would be slow.
+        otherwise = webencodings.Encoding(encoding, codecs.lookup(encoding))
+        text = webencodings.decode(raw, otherwise)[0].encode()
+    if b"\0" not in text:
+        return text.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in text else text
     if kind := filetype.guess_extension(raw):
         raise InputError(f"is a .{kind} file, which is not read: unpack it, or save it as CSV")
     raise InputError(f"is not text in {encoding}: save it as UTF-8, or give the option encoding")
