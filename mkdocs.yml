@@ -65,10 +65,10 @@ nav:
       - paper.md
   - Leaderboard:
       - leaderboard/leaderboard.md
-      - leaderboard/equilibrium.md
-      - leaderboard/equilibrium-extended.md
-      - leaderboard/response.md
-      - leaderboard/planner.md
+      - leaderboard/leaderboard-equilibrium.md
+      - leaderboard/leaderboard-equilibrium-extended.md
+      - leaderboard/leaderboard-response.md
+      - leaderboard/leaderboard-planner.md
   - About:
       - reference.md
       - performance.md

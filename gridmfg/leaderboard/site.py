@@ -66,7 +66,7 @@ def _write_pages(
 ) -> None:
     for front in ("index.html", "leaderboard.md"):
         values = {"standings": standings, "cells": cells, "statistics": statistics}
-        files: dict[Any, str] = {x: x.key + Path(front).suffix for x in standings.boards[1:]}
+        files: dict[Any, str] = {x: front.replace(".", f"-{x.key}.") for x in standings.boards[1:]}
         values |= {"board": board, "pairs": pairs, "files": files, "front": front, "folder": folder}
         write_atomically(folder / files.get(board, front), _template(front).render(values))
 

@@ -81,7 +81,8 @@ def test_only_variants_rank_on_the_challenge_board_and_it_is_in_front(command, s
     assert (ours.gap["DSM-v0"], ours.note["all"]) == (0.5, "1 of 8 tasks")
     assert "ranks only on its variants" in printed
     assert "EVCharging-v0, which is no challenge task" in printed
-    for front, other in (("index.html", "equilibrium.html"), ("leaderboard.md", "equilibrium.md")):
+    for front in ("index.html", "leaderboard.md"):
+        other = front.replace(".", "-equilibrium.")
         text = Path("board", front).read_text(encoding="utf-8")
         assert (other in text, "0.50" in text.partition("Learning curves")[0]) == (True, False)
         assert "0.50" in Path("board", other).read_text(encoding="utf-8")
