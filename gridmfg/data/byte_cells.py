@@ -37,7 +37,8 @@ def cut_at(cells: Array, cuts: Array) -> tuple[Array, Array]:
 
 def distinct(cells: Array) -> tuple[Array, list[str]]:
     """A code for each cell, and the text of each code, in the order in which they first come."""
-    count = max(1, -(-int(np.strings.str_len(cells).max()) // WORD))
+    size = cells.itemsize if cells.itemsize <= 2 * WORD else int(np.strings.str_len(cells).max())
+    count = max(1, -(-size // WORD))
     words = cells.astype(f"S{count * WORD}").view(np.uint64).reshape(-1, count).T
     # A date fills a run of rows, and only the first of each run needs to be looked up.
     starts_run = np.append(True, np.any([word[1:] != word[:-1] for word in words], axis=0))

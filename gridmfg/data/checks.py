@@ -17,8 +17,8 @@ from gridmfg.errors import InputError, listed
 from gridmfg.support.arrays import Array
 
 MOST_CLOCK_CHANGES = 200
-LONGEST_SLIP = 15
-"""Minutes by which a logger's reading may come early or late."""
+ENOUGH = 200_000  # Readings by which to tell what kind of series they are.
+LONGEST_SLIP = 15  # Minutes by which a logger's reading may come early or late.
 _YEAR = re.compile(r"(?<!\d)(19|20)\d\d(?!\d)")
 
 
@@ -75,7 +75,7 @@ def check_evenly_spaced(times: Array, length: Array) -> None:
     """Most intervals must end about where the next begins. `times` are in order, in minutes."""
     if length.min() > MINUTES_A_DAY / 2:
         raise InputError("has one value a day, which says nothing of a day's shape")
-    gap, length = np.diff(times), length[1:]
+    gap, length = np.diff(times[-ENOUGH:]), length[-ENOUGH:][1:]
     follows = np.abs(gap - length) <= np.minimum(length // 2, LONGEST_SLIP)
     if np.count_nonzero(follows) < 0.6 * np.count_nonzero(gap):
         raise InputError(
@@ -99,6 +99,7 @@ def check_are_starts(start: Array, length: Array, timezone: str | None) -> None:
 
 def check_no_running_total(times: Array, values: Array, name: str) -> None:
     """Demand goes down about as often as up. A total, or a balance, turns only at a reset."""
+    times, values = times[-ENOUGH:], values[-ENOUGH:]
     steps = np.diff(values)[np.diff(times // MINUTES_A_DAY) == 0]
     sign = np.sign(np.sign(steps).sum())
     if not _keeps_rising(sign * steps, 0.25):

@@ -13,8 +13,7 @@ from gridmfg.errors import InputError
 
 NO_DATA = "N"
 """The quality of intervals that are written as 0, but were not measured."""
-MARKET_TIME = "+10:00"
-"""It holds all year, in every state."""
+MARKET_TIME = "+10:00"  # All year, in every state.
 DEMAND = {"NMI": ".*", "suffix": r"(?i)([DEFN\d].*)?", "uom": "[km]?wh?", "duration": ".*"}
 """Suffixes from D to F are energy that the grid delivers, and N is net. A to C are export."""
 # Retailers often leave out the 100 record, and spreadsheets save with another separator.

@@ -118,10 +118,10 @@ def _on_the_clock(name: str, readings: Readings, length: Array, options: ReadOpt
         "at a clock change": int((wanted & present & ~placed).sum()),
     }
     rows = slice(None) if kept.all() else kept
-    stamping = f"every {' or '.join(map(str, pd.unique(length[rows])))} minutes, "
-    stamping += described(stamps, options)
+    every = " or ".join(map(str, np.flatnonzero(np.bincount(length[rows]))))
+    stamping = f"every {every} minutes, {described(stamps, options)}"
     intervals = readings.values[rows], start[rows], length[rows]
-    days = pd.unique(day[wanted])
+    days = pd.unique(day if wanted.all() else day[wanted])
     return Series(*intervals, stamps.calendar, days, skipped, name, readings.name, stamping)
 
 
@@ -146,7 +146,7 @@ def _lengths(stamps: Stamps, in_time: Array, interval: int | None) -> Array:
 
 
 def _in_range(days: Array, options: ReadOptions) -> Array:
-    dates = days.astype("datetime64[D]")
+    dates = days.view("datetime64[D]")
     wanted = np.is_busday(dates) if options.weekdays else np.full(len(days), True)
     if options.start is not None:
         wanted &= dates >= np.datetime64(options.start)

@@ -26,10 +26,12 @@ Source: TypeAlias = FilePath | pd.Series | pd.DataFrame
 def opened(source: Source, options: ReadOptions) -> Iterator[Table]:
     """Digits read alike in every code page, so a wrong one matters only if the reading fails."""
     content = _content(source, options)
+    is_garbled = isinstance(content, bytes) and UNDECODED.encode() in content
     try:
-        yield find_table(content, options.column) if isinstance(content, bytes) else content
+        content = find_table(content, options.column) if isinstance(content, bytes) else content
+        yield content
     except InputError as error:
-        if not (isinstance(content, bytes) and UNDECODED.encode() in content):
+        if not is_garbled:
             raise
         raise InputError(
             f"{error} (some of its bytes are not {options.encoding}: name its code page with the "
@@ -39,8 +41,7 @@ def opened(source: Source, options: ReadOptions) -> Iterator[Table]:
 
 def _content(source: Source, options: ReadOptions) -> Table | bytes:
     if isinstance(source, pd.Series):
-        name = "value" if source.name is None else str(source.name)
-        return table_of(source.to_frame(name), values_name=name)
+        return table_of(source.to_frame(name := str(source.name or "value")), values_name=name)
     if isinstance(source, pd.DataFrame):
         return table_of(source)
     if not isinstance(source, str | PathLike):

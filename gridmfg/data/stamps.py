@@ -222,7 +222,9 @@ def _split(cells: Array) -> tuple[Array, Array]:
     middle = _typical(cells)
     found = TIME.search(middle)
     if found and ":" in found[0] and not is_date(middle[found.end() :]):
-        colon = np.strings.find(cells, b":")
+        usual = middle.encode().find(b":")
+        is_aligned = (cells[:, np.newaxis].view(np.uint8)[:, usual] == ord(":")).all()
+        colon = np.array([usual]) if is_aligned and usual > 2 else np.strings.find(cells, b":")
         return cut_at(cells, np.where(colon < 0, cells.itemsize, np.maximum(colon - 2, 0)))
     texts = list(map(decoded, cells.tolist()))
     times = [found[0] if (found := TIME.search(text)) else "" for text in texts]

@@ -19,8 +19,7 @@ from gridmfg.errors import InputError, unknown
 
 SAMPLE_LINES = 400
 
-_MOST_ROWS = 10**8
-"""An index of larger numbers counts time, as Unix does."""
+_MOST_ROWS = 10**8  # An index of larger numbers counts time, as Unix does.
 QUOTED = r"""(?<![^\t;|, \n])"(?:[^"]|""){0,2000}+"(?![^\t;|, \n])"""
 _RECORD = re.compile(rf"((?:{QUOTED}|[^\n])*+)\n?".encode())
 """A line, or several if a quoted cell runs over them."""

@@ -18,7 +18,6 @@ from gridmfg.data.headings import folded
 from gridmfg.errors import InputError, unknown
 from gridmfg.support.limits import check_limit
 
-NEAR = 200
 _Rows: TypeAlias = dict[int, dict[int, Any]]
 """The filled cells, by row and column. A sheet may claim 17 billion, for one coloured cell."""
 
@@ -68,7 +67,7 @@ def _filled_cells(sheet: Any) -> _Rows:
 def _as_csv(rows: _Rows) -> str:
     """Empty rows and the first empty columns are kept, so that errors name the right place."""
     filled = {at for row in rows.values() for at in row}
-    columns = sorted({*filled, *range(min(max(filled, default=0), NEAR))})
+    columns = sorted({*filled, *range(min(max(filled, default=0), 200))})
     check_limit("bytes in a file", len(columns) * max(rows, default=0))
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(
