@@ -18,6 +18,7 @@ def training(task):
 
 
 @pytest.mark.parametrize("task", ["DSM-v0", "ProsumerCongested-v0", "Households-v0"])
+@pytest.mark.slow
 def test_both_plays_meet_the_same_prices_though_each_agent_acts_otherwise(task):
     run = training(task)
     game, shape = run.game, (2, run.markets, run.in_zone, run.game.price_zones, len(run.unit))

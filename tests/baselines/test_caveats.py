@@ -47,6 +47,7 @@ def test_a_caveat_is_said_once_stored_and_checked(command):
     assert "cost is claimed as 1" in command("verify", "out").out
 
 
+@pytest.mark.slow
 def test_a_run_with_a_caveat_is_not_ranked(command):
     command("run", "EVCharging-v0", "--learner", "fixed-point", *TRIAL)
     (path,) = Path("out").glob("*/*/fp-*/*/result.json")

@@ -59,6 +59,7 @@ def test_the_stationary_equilibrium_has_no_gap(grid):
     assert not score.caveats
 
 
+@pytest.mark.slow
 def test_the_social_gap_is_the_extra_cost_of_a_days_generation():
     game = gridmfg.game(TASK, days=10, discount=1 - 1e-9, regeneration=0)
     longer = gridmfg.game(TASK, days=11, discount=1 - 1e-9, regeneration=0)

@@ -38,7 +38,7 @@ def test_each_rule_has_its_published_gap(task):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("seed", "task"), enumerate(gridmfg.tasks("challenge")))
+@pytest.mark.parametrize(("seed", "task"), list(enumerate(gridmfg.tasks("challenge"))))
 def test_the_rules_row_is_of_the_game_that_was_played(seed, task):
     game = gridmfg.variant(task, seed % 5).on_split("test")
     score = gridmfg.score(game, gridmfg.reference_policy(game), seed % 5)

@@ -29,6 +29,7 @@ def test_solve_exports_the_equilibrium_and_score_reads_its_policy(command, task)
 
 
 @pytest.mark.parametrize("algorithm", [PPO, A2C, SAC, TD3])
+@pytest.mark.slow
 def test_an_sb3_model_scores_alike_as_zip_and_as_onnx(command, algorithm):
     model = algorithm(
         "MlpPolicy", gym.make(f"gridmfg/{TASK}"), gamma=1, seed=0, policy_kwargs={"net_arch": [8]}

@@ -47,6 +47,7 @@ def test_without_the_extra_it_runs_the_rest_and_names_the_install(command, monke
     assert "[train]" in command(*QUICK, "--learner", "ppo").err
 
 
+@pytest.mark.slow
 def test_an_earlier_run_is_kept_unless_asked(command):
     quick = (*QUICK, "--learner", "fp")
     earlier = Path("runs/PriceFormation-v0-1/run.png")

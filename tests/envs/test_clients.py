@@ -132,6 +132,7 @@ def test_sb3_sets_attributes_by_row_or_refuses():
 
 
 @pytest.mark.parametrize("vector", [False, True])
+@pytest.mark.slow
 def test_a_model_with_discrete_actions_is_scored_as_it_is(vector, tmp_path):
     env = gridmfg.discretize(gridmfg.population_env(TASK, 4) if vector else gym.make(ID), 5)
     assert env.values.tolist() == [-10, -5, 0, 5, 10]

@@ -56,6 +56,7 @@ def test_round_numbers():
         pytest.param("Households-v0", {"peak_cost": 0.05}, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_the_scale_of_actions_holds_the_equilibrium(task, factors):
     game = scaled(task, **factors)
     truth, scale = gridmfg.solve(game), np.array(game.action_scale)

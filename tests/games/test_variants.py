@@ -46,6 +46,7 @@ def test_a_seed_draws_the_same_game_in_every_release(task):
 
 
 @pytest.mark.parametrize("task", TASKS)
+@pytest.mark.slow
 def test_everything_varies_over_a_factor_of_two_and_the_declarations_stay(task):
     usual, count = gridmfg.game(task), 12 if task == "ProsumerDays-v0" else 100
     games = [gridmfg.variant(task, seed) for seed in range(count)]
@@ -71,6 +72,7 @@ def test_many_markets_keep_their_conditions_and_draw_other_types():
     assert not np.array_equal(usual.types["arrival"], other.types["arrival"])
 
 
+@pytest.mark.slow
 def test_a_variant_remembers_that_it_is_one():
     game = gridmfg.variant("HouseholdMarkets-v0", 3)
     made = gym.make("gridmfg/HouseholdMarkets-v0", variant=3).unwrapped.game

@@ -144,6 +144,7 @@ def test_an_own_learner_is_counted_gets_a_curve_and_is_stored(command):
 
 
 @pytest.mark.filterwarnings("default::UserWarning")
+@pytest.mark.slow
 def test_plain_code_a_missing_extra_and_an_error_are_told_of(command, monkeypatch):
     Path("own_learner_a.py").write_text(
         "def learn(game, steps, seed):\n    return (lambda x: x[:, :1], 1)[seed // (1 - seed)]"

@@ -99,6 +99,7 @@ def test_the_exact_crowd_is_a_given_model_but_on_the_response_track(command, cal
     assert first["met_exact_crowd"] == str(is_marked)
 
 
+@pytest.mark.slow
 def test_solving_while_the_module_is_imported_counts(command):
     source = "import gridmfg\nEXACT = gridmfg.solve('EVCharging-v0').policy\n"
     Path("solves_early.py").write_text(source + "def train(game, steps, seed):\n    return EXACT")

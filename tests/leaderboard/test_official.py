@@ -66,6 +66,7 @@ def test_a_run_of_each_learner_on_each_game_still_verifies(published):
         assert (found, bool(played)) == ([[]] * len(played), True), name
 
 
+@pytest.mark.slow
 def test_a_claim_from_before_the_clip_verifies(published):
     assert not complaints(published["fitted-q"].root / "response/DSMPricing-v0/fitted-q/seed-4")
 
