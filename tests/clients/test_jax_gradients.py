@@ -47,7 +47,7 @@ def test_gradient_play_ends_at_the_exact_answer(price_taking, concept, answer):
     ],
 )
 def test_gradients_through_the_clearing_match_finite_differences(task):
-    env = gridmfg.jax_env(task, 14)
+    env = gridmfg.jax_env(task, 14, price_taking=False)
     actions = random_actions(env.game, 14) / 2
     direction = np.random.default_rng(1).normal(size=actions.shape)
     first_agents_return = jax.jit(lambda actions: episode(env, actions)[2][:, 0].sum())
@@ -106,7 +106,7 @@ def test_a_final_cost_is_not_differentiated_at_earlier_states():
     assert jnp.isfinite(jax.grad(lambda x: episode(env, x)[2].sum())(actions)).all()
 
 
-def test_counting_the_cost_to_others_twice_is_warned_of():
-    env = gridmfg.jax_env("EVCharging-v0", 2, concept="planner")
+def test_counting_the_cost_to_others_twice_is_refused():
+    env = gridmfg.jax_env("EVCharging-v0", 2, price_taking=False, concept="planner")
     with pytest.raises(gridmfg.InputError, match="leave price_taking=True"):
         jax.grad(lambda x: episode(env, x)[2].sum())(jnp.ones((1, 2, 1)))
