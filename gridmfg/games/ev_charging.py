@@ -21,13 +21,13 @@ from gridmfg.games.storage_step import Auction, ChargingStep
 from gridmfg.games.variation import DOUBLING, Variation
 from gridmfg.support.arrays import Array, read_only, resample
 from gridmfg.support.validation import (
-    DERIVED,
     VALIDATED,
     NonNegative,
     Number,
     NumberOrSeries,
     Positive,
     Series,
+    derived,
 )
 
 PRICE_RANGE = 0.10, 0.25
@@ -87,15 +87,15 @@ class EvCharging(StorageGame):
     base_price: Series = Field(default_factory=lambda: price_from_demand(CAISO_NET_LOAD))
     price_slope: NumberOrSeries = 0.09
     horizon: Positive = 24.0
-    driving: NumberOrSeries = DERIVED
-    target_charge: NumberOrSeries = DERIVED
+    driving: NumberOrSeries = derived()
+    target_charge: NumberOrSeries = derived()
     effort_cost: Positive = 0.03
     tracking_cost: NonNegative = 0.01
     terminal_cost: NonNegative = 0.1
     volatility: NonNegative = 0.3
     initial_mean: Number = 2.0
     initial_std: NonNegative = 0.5
-    max_action: Positive = DERIVED
+    max_action: Positive = derived()
     public_means: bool = False
 
     def __post_init__(self) -> None:

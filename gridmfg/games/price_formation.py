@@ -25,7 +25,7 @@ from gridmfg.games.storage_step import Auction, BiddingStep
 from gridmfg.games.variation import DOUBLING, Variation
 from gridmfg.support.arrays import Array, read_only
 from gridmfg.support.kernels import kernel
-from gridmfg.support.validation import DERIVED, VALIDATED, NonNegative, Number, Positive, Series
+from gridmfg.support.validation import VALIDATED, NonNegative, Number, Positive, Series, derived
 
 PEAK_SUPPLY = 1.5
 
@@ -78,7 +78,7 @@ class PriceFormation(StorageGame):
     diffusion: NonNegative = 0.005
     initial_charge: tuple[Number, Number] = (0.1, 0.5)
     bounded: bool = False
-    max_action: Positive = DERIVED
+    max_action: Positive = derived()
     public_means: bool = False
 
     @field_validator("initial_charge", mode="before")

@@ -18,8 +18,9 @@ T = TypeVar("T")
 VALIDATED = ConfigDict(extra="forbid", validate_default=True)
 
 
-DERIVED: Any = Field(default=None, validate_default=False)
-"""The default of a parameter that follows from the others."""
+def derived() -> Any:
+    """The default of a parameter that follows from the others. Pydantic may change it in place."""
+    return Field(default=None, validate_default=False)
 
 
 def as_series(values: Any) -> Array:

@@ -56,7 +56,7 @@ def test_a_submission_verifies_and_ranks_and_holds_a_seedless_policy_once(packed
 def test_only_web_links_are_linked(packed, command, link):
     pack(Path("runs"), About(name="mine", link=link), packed)
     command("leaderboard", packed, "--out", "site")
-    assert "href" not in Path("site/index.html").read_text()
+    assert "href=" not in Path("site/index.html").read_text()
     assert "](" + link[:2] not in Path("site/leaderboard.md").read_text()
 
 

@@ -17,13 +17,13 @@ from gridmfg.games.variation import DOUBLING, Variation
 from gridmfg.support.arrays import Array, read_only
 from gridmfg.support.kernels import market_means
 from gridmfg.support.validation import (
-    DERIVED,
     VALIDATED,
     Fraction,
     NonNegative,
     Number,
     Positive,
     Series,
+    derived,
 )
 
 OBSERVATIONS = (
@@ -72,7 +72,7 @@ class Contract(UnlimitedActions, GameFromStep[Homes, MarketT, Tariff], Generic[M
     activation_rate: NonNegative = 2.0
     standard_share: Fraction = 0.5
     initial_backlog: Number = -0.5
-    max_action: Positive = DERIVED
+    max_action: Positive = derived()
 
     def __post_init__(self) -> None:
         if self.demand.min() <= 0:

@@ -28,7 +28,7 @@ from gridmfg.games.pure import State
 from gridmfg.games.variation import Variation
 from gridmfg.grid.network import Grid
 from gridmfg.support.arrays import Array, read_only
-from gridmfg.support.validation import DERIVED, VALIDATED, NonNegative, Number, Positive
+from gridmfg.support.validation import VALIDATED, NonNegative, Number, Positive, derived
 
 MEAN_LOAD, HOMES, PEAK_DEMAND = 2500.0, 1e6, 5400.0
 """On a built-in grid: the MW of everyone but the homes, the homes, and about the MW that both
@@ -89,12 +89,12 @@ class HomesOnAGrid(OnAGrid, GameFromStep[Homes, Market, Cleared]):
 
     types: Annotated[HomeTypes, PlainValidator(as_types)] = Field(default_factory=made_up_types)
     grid: AnyGrid = "ieee14"  # type: ignore[assignment]
-    price_cap: Positive = DERIVED
+    price_cap: Positive = derived()
     cost_rise: NonNegative = 0.05
     peak_cost: Positive = 0.002
-    energy_value: Number = DERIVED
-    max_action: Positive = DERIVED
-    elasticity: NonNegative = DERIVED
+    energy_value: Number = derived()
+    max_action: Positive = derived()
+    elasticity: NonNegative = derived()
 
     def __post_init__(self) -> None:
         try:

@@ -19,7 +19,7 @@ from gridmfg.games.households.rules import HOURS
 from gridmfg.games.prosumer.parameters import DAILY_SHAPE
 from gridmfg.games.variation import DOUBLING, Variation
 from gridmfg.support.arrays import Array, read_only, resample
-from gridmfg.support.validation import DERIVED, VALIDATED, NonNegative, Number, Positive, Series
+from gridmfg.support.validation import VALIDATED, NonNegative, Number, Positive, Series, derived
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False, config=VALIDATED)
@@ -34,8 +34,8 @@ class Households(HomesOnAGrid):
         need_scale: A factor on each type's `need`.
     """
 
-    load: Series = DERIVED
-    homes: Positive = DERIVED
+    load: Series = derived()
+    homes: Positive = derived()
     outdoor: Number = 5.0
     need_scale: NonNegative = 1.0
 

@@ -13,7 +13,7 @@ from gridmfg.games.splits import SYNTHETIC_YEAR, Profiles, WithSplits, days_in, 
 from gridmfg.games.variation import Variation
 from gridmfg.support import metering
 from gridmfg.support.arrays import Array
-from gridmfg.support.validation import DERIVED, VALIDATED, Positive, field_names
+from gridmfg.support.validation import VALIDATED, Positive, derived, field_names
 
 
 class Split(NamedTuple):
@@ -45,7 +45,7 @@ class HouseholdMarkets(WithSplits, HomesOnAGrid):
 
     profiles: Profiles = SYNTHETIC_YEAR
     split: Literal["train", "test", "shift"] = "train"
-    mean_load: Positive = DERIVED
+    mean_load: Positive = derived()
 
     def __post_init__(self) -> None:
         if self.mean_load is None:

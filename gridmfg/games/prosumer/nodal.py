@@ -23,7 +23,7 @@ from gridmfg.games.variation import DOUBLING, Variation
 from gridmfg.grid.network import Grid
 from gridmfg.support.arrays import Array, read_only
 from gridmfg.support.draws import uniform
-from gridmfg.support.validation import DERIVED, VALIDATED, Fraction, NonNegative, Positive
+from gridmfg.support.validation import VALIDATED, Fraction, NonNegative, Positive, derived
 
 OWN_OBSERVATIONS = "time", "charge", "last_price", "supply_shock", "demand_shock"
 STORAGE, STORAGE_HOURS = 200.0, 0.5
@@ -75,12 +75,12 @@ class NodalMarket(OnAGrid, GameFromStep[Batteries, Day, Nodal]):
     discharge_loss: NonNegative = 0.03
     terminal_value: Finite = None  # type: ignore[assignment]
     shock_rate: NonNegative = 0.0
-    price_cap: Positive = DERIVED
+    price_cap: Positive = derived()
     cost_rise: NonNegative = 0.05
     reward: Literal["storage", "bill"] = "storage"
     max_action: Positive = 1.0
     initial_charge: tuple[Fraction, Fraction] = (0.0, 1.0)
-    elasticity: NonNegative = DERIVED
+    elasticity: NonNegative = derived()
 
     def __post_init__(self) -> None:
         buses = self.grid.buses
