@@ -19,7 +19,7 @@ from gridmfg.leaderboard.site import write_site
 from gridmfg.leaderboard.standings import standings
 from tests.grid.cases import case_text, random_case
 
-LIBRARIES = "matplotlib.figure, numba, pandas, scipy.stats"
+LIBRARIES = "matplotlib.figure, numba, pandas, scipy.special"
 
 
 def rows() -> Iterator[str]:

@@ -4,12 +4,12 @@ The interquartile mean, the profiles and the probability of improvement are from
 "Deep Reinforcement Learning at the Edge of the Statistical Precipice".
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from itertools import combinations
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from scipy import stats
+from scipy.special import stdtrit
 
 from gridmfg.support.arrays import Array
 
@@ -47,7 +47,7 @@ def aggregate(gaps_by_task: ByTask) -> Interval:
         return Interval(10 ** float(middle), None, None)
     variances = np.array([each.var(ddof=1) for each in logs]) / seeds / len(logs) ** 2
     welch = variances.sum() ** 2 / (np.sum(variances**2 / (seeds - 1)) or 1)
-    margin = stats.t.ppf(0.975, max(welch / 2, seeds.min() - 1)) * variances.sum() ** 0.5
+    margin = stdtrit(max(welch / 2, seeds.min() - 1), 0.975) * variances.sum() ** 0.5
     ends = np.clip([middle - margin, middle + margin], np.log10(FLOOR), 300)
     return Interval(10 ** float(middle), 10 ** float(ends[0]), 10 ** float(ends[1]))
 
@@ -73,41 +73,36 @@ def improvements(gaps: Sequence[Mapping[str, Array]]) -> Pairs:
 
 def probability_of_improvement(first: ByTask, second: ByTask) -> Interval:
     """That a run of the first has a lower gap than one of the second. A tie counts half."""
-
-    def probability(*samples: Array) -> Array:
-        wins = []
-        for mine, theirs in zip(samples[: len(first)], samples[len(first) :], strict=True):
-            signs = np.sign(theirs[..., np.newaxis, :] - mine[..., np.newaxis])
-            wins.append((1 + signs.mean(axis=(-2, -1))) / 2)
-        return np.asarray(np.mean(wins, axis=0))
-
-    middle, band = _bootstrapped(probability, [*first, *second])
+    rng, by_task = np.random.default_rng(0), []
+    for pair in zip(first, second, strict=True):
+        mine, theirs = (np.maximum(gaps, PRECISION) for gaps in pair)
+        wins = (1 + np.sign(theirs - mine[:, np.newaxis])) / 2
+        by_task.append(np.sum(_weights(mine, rng) @ wins * _weights(theirs, rng), axis=1))
+    middle, band = _with_band(by_task, [*first, *second])
     return Interval(float(middle), *([None, None] if band is None else band.tolist()))
 
 
 def profile(gaps_by_task: ByTask, thresholds: Array) -> tuple[Array, Array | None]:
     """The share of runs with a gap below each threshold, and its 95% band (2, thresholds)."""
-
-    def shares(*samples: Array) -> Array:
-        below = [np.greater.outer(thresholds, each).mean(axis=-1) for each in samples]
-        return np.asarray(np.mean(below, axis=0))
-
-    return _bootstrapped(shares, gaps_by_task)
+    rng = np.random.default_rng(0)
+    below = [np.less.outer(np.maximum(gaps, PRECISION), thresholds) for gaps in gaps_by_task]
+    return _with_band([_weights(each, rng) @ each for each in below], gaps_by_task)
 
 
-def _bootstrapped(statistic: Callable[..., Array], gaps: ByTask) -> tuple[Array, Array | None]:
-    """Its value, and the percentiles of a bootstrap that draws each task's runs again."""
-    samples = [np.maximum(each, PRECISION) for each in gaps]
-    if min(map(len, samples)) < LEAST_SEEDS:
-        return statistic(*samples), None
-    found = stats.bootstrap(
-        samples,
-        lambda *drawn, axis: statistic(*drawn),
-        n_resamples=RESAMPLES,
-        method="percentile",
-        random_state=np.random.default_rng(0),
-    )
-    return statistic(*samples), np.array(found.confidence_interval)
+def _weights(runs: Array, rng: np.random.Generator) -> Array:
+    """(1 + resamples, runs): each run's share of the sample itself, and then of each resample.
+
+    With these the bootstrap is a product of matrices, and far faster than SciPy's.
+    """
+    even = np.full(len(runs), 1 / len(runs))
+    return np.vstack([even, rng.multinomial(len(runs), even, RESAMPLES) / len(runs)])
+
+
+def _with_band(by_task: list[Array], samples: ByTask) -> tuple[Array, Array | None]:
+    """The mean over tasks. With too few seeds on any of them, there is no band."""
+    means = np.clip(np.mean(by_task, axis=0), 0, 1)
+    has_band = min(map(len, samples)) >= LEAST_SEEDS
+    return means[0], np.percentile(means[1:], (2.5, 97.5), axis=0) if has_band else None
 
 
 def _logs(gaps_by_task: ByTask) -> list[Array]:
