@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gridmfg.baselines.core.lookup import baseline_of, checked_solution
+from gridmfg.baselines.core.lookup import equilibrium_policy
 from gridmfg.errors import InputError, whole_number
 from gridmfg.games.core.game import AnyGame
 from gridmfg.games.core.simulation import Outcome, Simulation
@@ -48,7 +48,7 @@ class AmongPlayers(Simulation):
             if profile is None and game.choices:
                 profile = players_solution(game, count, concept).policy
             elif profile is None:
-                profile = baseline_of(game).usual_policy() or checked_solution(game, concept).policy
+                profile = equilibrium_policy(game, concept)
             self._profile = Profile.of(
                 game, _with_own_seat(game, profile, count, self._seat), count
             )

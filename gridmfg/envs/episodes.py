@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from gymnasium.error import ResetNeeded
 
-from gridmfg.baselines.core.lookup import baseline_of, checked_solution
+from gridmfg.baselines.core.lookup import baseline_of, equilibrium_policy
+from gridmfg.baselines.shipped import shipped_crowd
 from gridmfg.envs.among_players import AmongPlayers
 from gridmfg.envs.rendering import Viewer
 from gridmfg.errors import InputError, listed, unknown
@@ -61,11 +62,12 @@ def against_crowd(
     game.check_concept(concept)
     if game.is_leader and population is None:
         return Simulation(game, copies, 1)
-    baseline = baseline_of(game)
     if population is None:
         metering.count(metering.EXACT_CROWD)
-        population = baseline.usual_policy() or checked_solution(game, concept).policy
-    crowd = baseline.crowd(admitted(game, population))
+        if concept == "nash" and (shipped := shipped_crowd(game)):
+            return Simulation(game, copies, 1, crowd=shipped)
+        population = equilibrium_policy(game, concept)
+    crowd = baseline_of(game).crowd(admitted(game, population))
     return Simulation(game, copies, 1, crowd=crowd, concept=concept)
 
 
@@ -99,7 +101,7 @@ class Episodes:
 
     def first_info(self) -> dict[str, Array]:
         """The keys of a step's `info`, each with a zero (1, 1). Recorders need the same keys."""
-        return _zero_info(self.simulation.game)
+        return _zero_info(self.simulation.game, is_alone=self.simulation.shape == (1, 1))
 
     def check_started(self, call: str) -> None:
         if not self.simulation.started:
@@ -163,9 +165,13 @@ class OfOneGame:
 
 
 @lru_cache(maxsize=16)
-def _zero_info(game: AnyGame) -> dict[str, Array]:
-    """A step of a small market of its own shows the keys."""
-    trial, rng = Simulation(game, 1, game.least_agents), np.random.default_rng(0)
+def _zero_info(game: AnyGame, is_alone: bool) -> dict[str, Array]:
+    """A step of a small market of its own shows the keys.
+
+    A lone agent never clears a market, so a shipped crowd spares it the compiling of that.
+    """
+    crowd, rng = shipped_crowd(game) if is_alone else None, np.random.default_rng(0)
+    trial = Simulation(game, 1, 1 if crowd else game.least_agents, crowd=crowd)
     trial.reset(rng)
     info = trial.step(trial_actions(game, np.zeros(trial.action_shape)), rng).info
     return {name: np.zeros((1, 1), values.dtype) for name, values in info.items()}

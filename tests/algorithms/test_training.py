@@ -88,6 +88,7 @@ def test_classical_fictitious_play_weighs_all_responses_alike():
         ("mfq", "response"),
     ],
 )
+@pytest.mark.medium
 def test_a_short_run_beats_the_reference_rule(learner, track):
     task = "EVCharging-v0"
     policies = gridmfg.train(learner, task, 300_000, track=track), gridmfg.reference_policy(task)
@@ -121,6 +122,7 @@ def test_no_baseline_is_called_and_every_simulated_step_is_counted(learner, task
 
     # Every baseline is made by `cached_baseline`, from a class that it finds by name.
     monkeypatch.setattr("gridmfg.baselines.core.lookup.resolve_name", refuse)
+    monkeypatch.setattr("gridmfg.envs.episodes.shipped_crowd", refuse)
     cached_baseline.cache_clear()
     scales_of(gridmfg.game(task))  # These figures are fixed for a game, and free for everyone.
     gridmfg.population_env(task).reset()  # The first reset tries a step, for the keys of `info`.

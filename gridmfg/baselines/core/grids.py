@@ -9,11 +9,12 @@ from typing import Any, ClassVar
 import numpy as np
 
 from gridmfg.baselines.core.base import Baseline, Estimate, Measurement, Solution, Stacked, stacked
+from gridmfg.baselines.core.nodes import map_arrays
 from gridmfg.baselines.core.scorer import Course, NodeBaseline
 from gridmfg.errors import InputError, NotConverged
 from gridmfg.games.core.game import AnyGame
 from gridmfg.games.core.grids import Dispatched
-from gridmfg.games.core.simulation import KnownCrowd
+from gridmfg.games.core.simulation import ListedCrowd, MarketFinder
 from gridmfg.grid.dispatching import Dispatch
 from gridmfg.policies import AnyPolicy, Mixture, Policy, as_mixture
 from gridmfg.support.arrays import Array, read_only
@@ -100,6 +101,8 @@ class SplitBaseline(Baseline):
     of_one_market: ClassVar[type[NodeBaseline]]
     noun: ClassVar[str]
     """What messages call a market."""
+    scenarios = 1
+    """How many ways the common noise can go in one market."""
 
     def __init__(self, game: Any, rows: Array, game_of: Callable[[int], AnyGame]) -> None:
         self.game, self.rows, self._game_of = game, rows, game_of
@@ -113,8 +116,8 @@ class SplitBaseline(Baseline):
         """The best response to each row's believed prices, which it asks for only when needed."""
 
     @abstractmethod
-    def places(self, market: Any) -> tuple[Array, Array | int]:
-        """For each market of a simulation: its row, and its place in that row's clearings."""
+    def market_finder(self, population: Mixture) -> MarketFinder:
+        """The list of markets goes row by row, with `scenarios` entries for each row."""
 
     def in_market(self, row: int, population: Mixture) -> Mixture:
         """The population as it acts there, on the observations of that market's own game."""
@@ -149,8 +152,8 @@ class SplitBaseline(Baseline):
         believed = partial(self._price_under, as_mixture(population))
         return SimpleNamespace(policy=self.response_to(believed))
 
-    def crowd(self, population: Mixture) -> KnownCrowd:
-        return KnownCrowd(_Clearings(self, population))
+    def crowd(self, population: Mixture) -> "SplitCrowd":
+        return SplitCrowd(self, population)
 
     def usual_policy(self) -> Policy:
         """The equilibrium. It solves a market only when it first meets it."""
@@ -203,32 +206,38 @@ class SplitBaseline(Baseline):
         )
 
 
-class _Clearings:
-    """A crowd's clearings, which are worked out for each market as it first comes up."""
+class SplitCrowd:
+    """A listed crowd, whose clearings are worked out for each market as it first comes up."""
 
     def __init__(self, baseline: SplitBaseline, population: Mixture) -> None:
         self._baseline, self._population = baseline, population
         self._is_known = np.zeros(baseline.rows.max() + 1, dtype=bool)
-        self._figures: Any = None
-        """A clearing whose arrays are (steps, rows, places, ...)."""
+        self._place_of = baseline.market_finder(population)
+        self.listed = ListedCrowd([], self._place_of)
 
-    def __call__(self, step: int, market: Any) -> Any:
-        rows, places = self._baseline.places(market)
+    def reset(self, markets: int, rng: np.random.Generator) -> None:
+        """There is nothing to draw."""
+
+    def clear(self, step: int, market: Any, rng: np.random.Generator) -> Any:
         if step == 0:
-            new = np.unique(rows[~self._is_known[rows]]).tolist()
-            for row in tracked(new, f"new {self._baseline.noun}s"):
-                self._work_out(row)
-        return self._figures._make(figure[step, rows, places] for figure in self._figures)
+            self.work_out(self._place_of(step, market) // self._baseline.scenarios)
+        return self.listed.clear(step, market, rng)
 
-    def _work_out(self, row: int) -> None:
-        baseline, market = self._baseline, self._baseline.market(row)
-        clearings = market.crowd_clearings(baseline.in_market(row, self._population))
-        if self._figures is None:
-            sizes = len(clearings), len(self._is_known)
-            self._figures = clearings[0]._make(np.zeros((*sizes, *x.shape)) for x in clearings[0])
-        for figure, by_step in zip(self._figures, zip(*clearings, strict=True), strict=True):
-            figure[:, row] = by_step
-        self._is_known[row] = True
+    def work_out(self, rows: Array) -> None:
+        baseline, scenarios = self._baseline, self._baseline.scenarios
+        new = np.unique(rows[~self._is_known[rows]]).tolist()
+        for row in tracked(new, f"new {baseline.noun}s"):
+            found = baseline.market(row).crowd_clearings(baseline.in_market(row, self._population))
+            if not self.listed.clearings:
+                blanks = [map_arrays(self._blank_like, clearing) for clearing in found]
+                self.listed = self.listed._replace(clearings=blanks)
+            for listed, clearing in zip(self.listed.clearings, found, strict=True):
+                for field, values in zip(listed, clearing, strict=True):
+                    field[row * scenarios : (row + 1) * scenarios] = values
+            self._is_known[row] = True
+
+    def _blank_like(self, field: Array) -> Array:
+        return np.zeros((len(self._is_known) * len(field), *field.shape[1:]))
 
 
 def _mean(markets: Sequence[Estimate]) -> Estimate:

@@ -17,6 +17,7 @@ from gridmfg.games.core.game import AnyGame
 from gridmfg.games.core.parameters import is_built_in
 from gridmfg.games.core.random_play import digest_of_play
 from gridmfg.games.registry import REGISTRY, nearest_task
+from gridmfg.policies import AnyPolicy
 from gridmfg.support.arrays import check_finite
 
 
@@ -31,6 +32,11 @@ def checked_solution(game: AnyGame, concept: str) -> Solution:
             found.cost, found.social_cost, found.price, found.mean_action, found.action_std
         )
     return within_the_box(game, found)
+
+
+def equilibrium_policy(game: AnyGame, concept: str) -> AnyPolicy:
+    """What a lone agent's crowd plays, unless the user says otherwise."""
+    return baseline_of(game).usual_policy() or checked_solution(game, concept).policy
 
 
 def within_the_box(game: AnyGame, solution: Solution) -> Solution:

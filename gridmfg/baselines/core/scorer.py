@@ -34,9 +34,10 @@ from gridmfg.baselines.core.nodes import (
 )
 from gridmfg.errors import InputError
 from gridmfg.games.core.pure import Rng
-from gridmfg.games.core.simulation import KnownCrowd, by_step
+from gridmfg.games.core.simulation import ListedCrowd, MarketFinder
 from gridmfg.policies import AnyPolicy, Mixture, Policy, PurePolicy, as_mixture, idle, idle_in
 from gridmfg.support.arrays import Array, read_only
+from gridmfg.support.progress import working
 
 RANDOM_POLICY_PLAYS = 16
 
@@ -94,6 +95,7 @@ class NodeBaseline(Baseline):
     def solve(self, concept: str) -> Solution:
         return replace(self._solved(concept)[0], concept=concept)
 
+    @working("scoring the policy")
     def measure(self, population: Mixture, seed: int) -> Measurement:
         """`seed` is used only where the nodes of a policy with memory must be sampled."""
         rng, usual = np.random.default_rng(seed), self._usual_if_solved
@@ -139,11 +141,9 @@ class NodeBaseline(Baseline):
             raise InputError(f"{type(self).__name__} has no best response for {concept!r}")
         return PriceBelief(self.prices_of(self.clearings(as_mixture(population))), self.respond)
 
-    def crowd(self, population: Mixture) -> KnownCrowd:
-        clearings = self.crowd_clearings(population)
-        if not self.game.has_common_noise:
-            return KnownCrowd(partial(by_step, clearings))
-        return KnownCrowd(partial(_by_market, clearings, self.market_finder(population)))
+    def crowd(self, population: Mixture) -> ListedCrowd:
+        finder = self.market_finder(population) if self.game.has_common_noise else None
+        return ListedCrowd(self.crowd_clearings(population), finder)
 
     def caveat(self) -> str | None:
         gap = abs(self.loss(self.optimum("nash")))
@@ -170,8 +170,8 @@ class NodeBaseline(Baseline):
         chances = _checked_shares(self.first_markets()[1], "the chances of first_markets")
         return [chances] * int(self.game.steps)
 
-    def market_finder(self, population: Mixture) -> Callable[[int, Any], Array]:
-        """From a step and an environment's markets, to their places among the listed markets."""
+    def market_finder(self, population: Mixture) -> MarketFinder:
+        """How a lone agent finds its market among those that the scorer lists."""
         steps = self.episode(population.policies, self.start(population))
         return partial(_nearest_market, [played.start.state.market for played in steps])
 
@@ -377,13 +377,6 @@ def _checked_shares(shares: Any, name: str) -> Array:
     if shares.ndim != 1 or not (shares >= 0).all() or not np.isclose(shares.sum(), 1):
         raise InputError(f"{name} must be a list of numbers that are not negative, and sum to 1")
     return np.asarray(shares)
-
-
-def _by_market(
-    clearings: Sequence[Any], places_of: Callable[[int, Any], Array], step: int, market: Any
-) -> Any:
-    places = places_of(step, market)
-    return clearings[step]._make(field.take(places, axis=0) for field in clearings[step])
 
 
 def _nearest_market(listed_markets: Sequence[Any], step: int, market: Any) -> Array:

@@ -1,6 +1,6 @@
 """The demand-side contract's ground truth, put together."""
 
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,9 +9,9 @@ from gridmfg.baselines.core.base import Baseline, Measurement, Solution
 from gridmfg.baselines.core.linear_quadratic import LinearQuadratic
 from gridmfg.baselines.dsm import exact
 from gridmfg.baselines.dsm.affine import AffineModel, HomeFeedback
-from gridmfg.baselines.dsm.crowds import SampledCrowd, affine_rates, crowd_table, table_of
+from gridmfg.baselines.dsm.crowds import AffineCrowd, SampledCrowd, crowd_table, table_of
 from gridmfg.baselines.dsm.estimation import Estimator
-from gridmfg.games.core.simulation import Crowd, KnownCrowd
+from gridmfg.games.core.simulation import Crowd
 from gridmfg.games.dsm.game import DemandResponse
 from gridmfg.policies import AnyPolicy, Mixture, as_mixture
 from gridmfg.policies.base import Clipped
@@ -61,7 +61,7 @@ class DemandResponseBaseline(Baseline):
     def crowd(self, population: Mixture) -> Crowd:
         if (table := self._known_table(population)) is None:
             return SampledCrowd(self.game, population)
-        return KnownCrowd(partial(affine_rates, self.game, table))
+        return AffineCrowd(self.game, table)
 
     @cached_property
     def _estimator(self) -> Estimator:

@@ -3,7 +3,7 @@
 A seed's episode depends on these draws, so the scorer has a sample of its own, in `draws.py`.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -66,9 +66,18 @@ def weighted(population: Mixture, values: list[Array] | Array) -> Array:
     return np.asarray(np.tensordot(population.weights, values, axes=1))
 
 
-def affine_rates(game: DemandResponse, table: Array, step: int, market: ContractMarket) -> Rates:
-    """When infinitely many homes play the table. The market's own means are all their state."""
-    return game.market_rates(step, market, affine.mean_action_in(table, step, *market[1:]))
+class AffineCrowd(NamedTuple):
+    """Infinitely many homes who play the table. The market's own means are all their state."""
+
+    game: DemandResponse
+    table: Array
+
+    def reset(self, markets: int, rng: Rng) -> None:
+        """There is nothing to draw."""
+
+    def clear(self, step: int, market: ContractMarket, rng: Rng) -> Rates:
+        mean_action = affine.mean_action_in(self.table, step, *market[1:])
+        return self.game.market_rates(step, market, mean_action)
 
 
 class SampledCrowd:

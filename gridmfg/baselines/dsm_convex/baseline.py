@@ -3,7 +3,7 @@
 Prices are what a unit of consumption pays at each node, one step after another.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -16,6 +16,7 @@ from gridmfg.baselines.dsm_convex.policy import TreeResponse
 from gridmfg.baselines.dsm_convex.tree import Tree, optimal_actions, tree_of, why_not_convex
 from gridmfg.errors import InputError
 from gridmfg.games.core.pure import Rng
+from gridmfg.games.core.simulation import MarketFinder
 from gridmfg.games.dsm.kernels import FlexibleHomes, Rates, bill
 from gridmfg.games.dsm_convex.game import ConvexDemandResponse, TreeMarket
 from gridmfg.policies import AnyPolicy, Mixture, PurePolicy, as_mixture
@@ -62,7 +63,7 @@ class TreeBaseline(NodeBaseline):
         level = self.tree.levels[step]
         return level.market._replace(mean_backlog=market.mean_backlog[level.parent]), level.parent
 
-    def market_finder(self, population: Mixture) -> Callable[[int, TreeMarket], Array]:
+    def market_finder(self, population: Mixture) -> MarketFinder:
         return partial(_node_of, self.tree)
 
     def prices_of(self, clearings: Sequence[Rates], concept: str = "nash") -> Array:

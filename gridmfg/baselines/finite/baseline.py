@@ -18,7 +18,7 @@ from gridmfg.baselines.finite.policy import Flows
 from gridmfg.baselines.finite.program import programs
 from gridmfg.baselines.finite.tree import Tree
 from gridmfg.games.core.parameters import is_built_in
-from gridmfg.games.core.simulation import KnownCrowd
+from gridmfg.games.core.simulation import ListedCrowd, MarketFinder
 from gridmfg.games.finite.game import FiniteGame, Purchase
 from gridmfg.games.finite.tables import price_curve
 from gridmfg.games.finite.weather import Sky
@@ -53,6 +53,7 @@ class FiniteBaseline(Baseline):
             largest_action=1.0,
         )
 
+    @working("scoring the policy")
     def measure(self, population: Mixture, seed: int) -> Measurement:
         flows, figures = self._measured(population, seed)
         price, (exploitability, regret, social_gap, cost) = self.expected_price(flows), figures
@@ -73,10 +74,19 @@ class FiniteBaseline(Baseline):
     def best_response(self, population: AnyPolicy, concept: str = "nash") -> Flows:
         return self.response(self.flows_of(as_mixture(population)))
 
-    def crowd(self, population: Mixture) -> KnownCrowd:
+    def crowd(self, population: Mixture) -> ListedCrowd:
+        """A step lists a market for each of its nodes in each regime."""
         tree, flows = self.tree, self.flows_of(population)
-        prices, shares = tree.prices(tree.mean_draw(flows)), flows.sum(axis=1)
-        return KnownCrowd(partial(_purchase, tree.first, prices, shares))
+        prices = tree.prices(tree.mean_draw(flows))
+        shares = flows.sum(axis=1)[:, np.newaxis, np.newaxis].repeat(prices.shape[1], axis=1)
+        clearings = [
+            Purchase(prices[nodes].reshape(-1, 1), np.concatenate(shares[nodes]))
+            for _, nodes in tree.by_step()
+        ]
+        return ListedCrowd(clearings, self.market_finder(population))
+
+    def market_finder(self, population: Mixture) -> MarketFinder:
+        return partial(_place_of, self.tree.belief.shape[1])
 
     def caveat(self) -> str | None:
         gap = self.exploitability(self.equilibrium_flows)
@@ -228,6 +238,5 @@ def with_errors(plays: list[Array], figures_of: Any) -> list[Estimate]:
     return [x._replace(stderr=float(np.hypot(x.stderr, plain - x.value))) for x, plain in pairs]
 
 
-def _purchase(first: Array, prices: Array, shares: Array, step: int, market: Sky) -> Purchase:
-    nodes = first[step] + market.history
-    return Purchase(prices[nodes, market.regime], shares[nodes])
+def _place_of(regimes: int, step: int, market: Sky) -> Array:
+    return np.asarray(market.history[:, 0] * regimes + market.regime[:, 0])

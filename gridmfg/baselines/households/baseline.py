@@ -7,7 +7,6 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
-from scipy.optimize import Bounds, minimize
 
 from gridmfg.baselines.core.base import Certificate, stacked
 from gridmfg.baselines.core.grids import GridBaseline, SplitBaseline, forecast_in
@@ -18,6 +17,7 @@ from gridmfg.baselines.households.policy import Replanning
 from gridmfg.errors import listed
 from gridmfg.games.core.grids import Dispatched
 from gridmfg.games.core.pure import State
+from gridmfg.games.core.simulation import MarketFinder
 from gridmfg.games.households.kernels import HOURS, Home, Homes, Market, usual_rates, whole_demand
 from gridmfg.games.households.markets import HouseholdMarkets, Households
 from gridmfg.games.households.planning import CAR, DayPlans, best_plans
@@ -164,6 +164,8 @@ class HouseholdBaseline(GridBaseline):
 
 def least_of(function: Callable[[Array], Any], start: Array, low: Any, high: Any) -> Array:
     """Where a convex function, which also returns its gradient, is least within the bounds."""
+    from scipy.optimize import Bounds, minimize
+
     options = {"maxcor": 2 * HOURS, "maxfun": MOST_EVALUATIONS, "ftol": 1e-15, "gtol": 0}
     box = Bounds(low, high)
     found = minimize(function, start, jac=True, method="L-BFGS-B", bounds=box, options=options)
@@ -180,8 +182,12 @@ class MarketsBaseline(SplitBaseline):
     def response_to(self, believed: Callable[[int], Array]) -> Replanning:
         return Replanning.for_game(self.game, believed)
 
-    def places(self, market: Market) -> tuple[Array, int]:
-        return market.row[:, 0], 0
+    def market_finder(self, population: Mixture) -> MarketFinder:
+        return _row_of
+
+
+def _row_of(step: int, market: Market) -> Array:
+    return market.row[:, 0]
 
 
 def preheat(game: Any, seen: Any) -> Any:

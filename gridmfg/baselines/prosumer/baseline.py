@@ -20,6 +20,7 @@ from gridmfg.baselines.prosumer.program import Scenarios, program_prices
 from gridmfg.errors import NotConverged
 from gridmfg.games.core.grids import Dispatched
 from gridmfg.games.core.pure import UNIFORM, Rng
+from gridmfg.games.core.simulation import MarketFinder
 from gridmfg.games.prosumer import kernels
 from gridmfg.games.prosumer.game import NodalMarket
 from gridmfg.games.prosumer.kernels import Batteries, Day, add_means, follow_table, storage_cost
@@ -95,7 +96,7 @@ class ProsumerBaseline(GridBaseline):
         shocks = self.scenarios.shown[:, step, np.newaxis].copy()
         return market._replace(shocks=shocks, load_scale=self.scenarios.load_scale[:, step]), None
 
-    def market_finder(self, population: Mixture) -> Callable[[int, Day], Array]:
+    def market_finder(self, population: Mixture) -> MarketFinder:
         return _scenario_of
 
     def prices_of(self, clearings: Sequence[Dispatched]) -> Array:

@@ -1,7 +1,7 @@
 """Many days, each with the one-day task's baseline; and the prosumers' reference rules."""
 
 from collections.abc import Callable, Mapping
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, Self
 
 import numpy as np
@@ -11,6 +11,7 @@ from gridmfg.baselines.core.grids import SplitBaseline, forecast_in
 from gridmfg.baselines.prosumer.baseline import LEVELS, ProsumerBaseline
 from gridmfg.baselines.prosumer.program import Scenarios
 from gridmfg.errors import InputError
+from gridmfg.games.core.simulation import MarketFinder
 from gridmfg.games.prosumer.game import OWN_OBSERVATIONS
 from gridmfg.games.prosumer.kernels import HOURS, Day, Losses
 from gridmfg.games.prosumer.markets import ProsumerDays
@@ -104,18 +105,23 @@ class DaysBaseline(SplitBaseline):
 
     def __init__(self, game: ProsumerDays) -> None:
         super().__init__(game, game.days, game.day)
+        self.scenarios = len(Scenarios(game).chance)
 
     def response_to(self, believed: Callable[[int], Array]) -> DayByDay:
         game, knowledge = self.game, Scenarios(self.game).knowledge
         return DayByDay(game.forecasts, game.worths, believed, game.losses, knowledge, game.days)
 
-    def places(self, market: Day) -> tuple[Array, Array]:
-        return market.day[:, 0], market.shocks[:, 0]
+    def market_finder(self, population: Mixture) -> MarketFinder:
+        return partial(_place_of, self.scenarios)
 
     def in_market(self, row: int, population: Mixture) -> Mixture:
         forecast = self.game.forecasts[row].astype(np.float32)
         members = [_with_forecast(policy, forecast) for policy in population.policies]
         return Mixture(members, population.weights)
+
+
+def _place_of(scenarios: int, step: int, market: Day) -> Array:
+    return np.asarray(market.day[:, 0] * scenarios + market.shocks[:, 0])
 
 
 def _with_forecast(policy: PurePolicy, forecast: Array) -> PurePolicy:

@@ -97,6 +97,7 @@ class StationaryBaseline(Baseline):
     def crowd(self, population: Mixture) -> SimulatedCrowd:
         return SimulatedCrowd(self.game, population)
 
+    @working("scoring the policy")
     def measure(self, population: Mixture, seed: int) -> Measurement:
         """The gaps of one periodic day, and the cost of the whole episode. `seed` is not used."""
         game, is_solved = self.game, not self.why_unsolved
@@ -278,4 +279,5 @@ def _carry(
                         action += here * share * figures[top + each, 1]
                         square += here * share * figures[top + each, 2]
             means[0, hour, bus], means[1, hour, bus], means[2, hour, bus] = drawn, action, square
-            mass[bus] = later
+            for level in range(top + 1):  # Assigning a slice would take seconds to compile.
+                mass[bus, level] = later[level]

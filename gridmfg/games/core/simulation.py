@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -24,21 +23,29 @@ class Crowd(Protocol):
         ...
 
 
-class KnownCrowd(NamedTuple):
-    """A crowd that draws nothing: `clearing_at` gives its clearing from the step and the market."""
+MarketFinder = Callable[[int, Any], Array]
+"""From a step and a simulation's markets, to their places (markets,) in a list of markets."""
 
-    clearing_at: Callable[[int, Any], Clearing]
+
+class ListedCrowd(NamedTuple):
+    """A crowd whose clearing at each step is worked out beforehand, for each market that can arise.
+
+    The arrays of a clearing have a row for each of those markets. With only one, there is no
+    `place_of`.
+    """
+
+    clearings: Sequence[Any]
+    place_of: MarketFinder | None = None
 
     def reset(self, markets: int, rng: np.random.Generator) -> None:
         """There is nothing to draw."""
 
-    def clear(self, step: int, market: Any, rng: np.random.Generator) -> Clearing:
-        return self.clearing_at(step, market)
-
-
-def by_step(clearings: Sequence[Clearing], step: int, market: Any) -> Clearing:
-    """For a `KnownCrowd` whose clearings are the same in every market."""
-    return clearings[step]
+    def clear(self, step: int, market: Any, rng: np.random.Generator) -> Any:
+        listed = self.clearings[step]
+        if self.place_of is None:
+            return listed
+        places = self.place_of(step, market)
+        return listed._make(field.take(places, axis=0) for field in listed)
 
 
 class Outcome(NamedTuple):
@@ -156,7 +163,7 @@ class Replay(Simulation):
     """Agents who practise in the markets on the tape, at prices that they do not move."""
 
     def __init__(self, game: AnyGame, shape: tuple[int, int], tape: Tape, concept: str) -> None:
-        crowd, self._tape = KnownCrowd(partial(by_step, tape.clearings)), tape
+        crowd, self._tape = ListedCrowd(tape.clearings), tape
         super().__init__(game, *shape, crowd=crowd, concept=concept)
 
     def _enter(self, step: int, agents: Any, market: Any) -> None:
