@@ -28,19 +28,19 @@ def test_the_default_generator_takes_the_fast_path(monkeypatch):
     for name, kernel in kernels.items():
         monkeypatch.setattr(draws, name, kernel)
     for rng in (np.random.default_rng(7), np.random.Generator(np.random.Philox(7))):
-        draws.normal(rng, 0.0, 1.0, (3,))
-        draws.uniform(rng, (3,))
+        draws.normal(rng, 0.0, 1.0, (300,))
+        draws.uniform(rng, (300,))
         assert [kernel.call_count for kernel in kernels.values()] == [1, 1]
 
 
 def test_a_copy_and_a_restored_state_draw_alike():
     rng = np.random.default_rng(0)
-    draws.normal(rng, 0.0, 1.0, (5,))
+    draws.normal(rng, 0.0, 1.0, (500,))
     copied, state = copy.deepcopy(rng), rng.bit_generator.state
-    first = draws.normal(rng, 0.0, 1.0, (9,))
+    first = draws.normal(rng, 0.0, 1.0, (900,))
     rng.bit_generator.state = state
     for each in (rng, copied):
-        assert np.array_equal(draws.normal(each, 0.0, 1.0, (9,)), first)
+        assert np.array_equal(draws.normal(each, 0.0, 1.0, (900,)), first)
 
 
 @pytest.mark.parametrize("std", [1e-9, 0.01, 0.08, 0.3, 50])

@@ -34,11 +34,12 @@ _LIBRARY_ERROR = 3e-18
 _SERIES_ERROR = 4e-16
 """The series errs by at most this times the square of its argument."""
 _WORTH_A_KERNEL = 200
+"""NumPy draws fewer numbers than this, so that a lone agent need not wait for the compiler."""
 
 
 def normal(rng: np.random.Generator, mean: float, std: float, shape: tuple[int, ...]) -> Array:
     """`rng.normal(mean, std, shape)`"""
-    if (state := _state_of(rng)) is None:
+    if math.prod(shape) < _WORTH_A_KERNEL or (state := _state_of(rng)) is None:
         return rng.normal(mean, std, shape)
     draws = np.empty(shape)
     _fill_normal(state, mean, std, draws)
@@ -57,7 +58,7 @@ def lognormal(rng: np.random.Generator, mean: float, std: float, shape: tuple[in
 
 def uniform(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
     """`rng.random(shape)`"""
-    if (state := _state_of(rng)) is None:
+    if math.prod(shape) < _WORTH_A_KERNEL or (state := _state_of(rng)) is None:
         return rng.random(shape)
     draws = np.empty(shape)
     _fill_uniform(state, draws)

@@ -12,6 +12,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba.core.caching import FunctionCache
+from numba.core.runtime.nrt import rtsys
 from numba.extending import overload, register_jitable
 
 from gridmfg.support.arrays import Array
@@ -52,8 +53,11 @@ class _OptionalCache(FunctionCache):
     """Numba's disk cache, except that a full disk or a damaged file only means compiling again."""
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
+        # Numba's own method first imports its whole compiler, which is a third of a new process's
+        # wait. Compiled code needs only the runtime that counts references to arrays.
+        rtsys.initialize(target_context)
         try:
-            return super().load_overload(sig, target_context)  # type: ignore[no-untyped-call]
+            return self._load_overload(sig, target_context)  # type: ignore[no-untyped-call]
         except Exception as error:  # Unpickling can raise anything.
             logger.info("%s is damaged: %r", self, error)
             with suppress(OSError):
