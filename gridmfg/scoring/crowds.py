@@ -16,6 +16,7 @@ from gridmfg.games.core.pure import PureGame
 from gridmfg.games.core.simulation import Crowd, Simulation
 from gridmfg.policies import Mixture, Players
 from gridmfg.support.arrays import Array
+from gridmfg.support.progress import working
 
 QUANTILES = 0.05, 0.25, 0.5, 0.75, 0.95
 KEPT_AGENTS = 256
@@ -54,6 +55,7 @@ class Crowds(NamedTuple):
     carried_out: Array
 
 
+@working("sampling the two crowds")
 def sampled_crowds(
     baseline: Baseline, learned: Mixture, exact: Mixture, size: SampleSize, seed: int, steps: int
 ) -> Crowds:

@@ -19,6 +19,7 @@ from gridmfg.baselines.dsm.sampling import Sampler, Samples, half_sizes
 from gridmfg.policies import Mixture, as_mixture, idle
 from gridmfg.policies.base import memory_size
 from gridmfg.support.arrays import Array, check_finite
+from gridmfg.support.progress import working
 
 
 class Size(NamedTuple):
@@ -89,6 +90,7 @@ class Estimator:
         draws = self._precise_sample(population, seed, markets)[0]
         return draws.exploitability.mean(axis=0), draws.regret.mean(axis=0)
 
+    @working("sampling markets for the score")
     def _precise_sample(
         self, population: Mixture, seed: int, markets: int
     ) -> tuple[Samples, list[_Assessment]]:
