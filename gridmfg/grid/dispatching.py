@@ -21,6 +21,8 @@ MARGIN = 1e-6
 """In MW and $/MWh: well above the solvers' tolerances."""
 MOST_REGIONS = 512
 MOST_BYTES = 128_000_000
+A_DAY, MOST_BYTES_FOR_A_DAY = 32, 384_000_000
+"""A store too small for a day's regions would drop each just before its hour comes again."""
 
 
 class Region(NamedTuple):
@@ -84,7 +86,8 @@ class Regions:
         results = grid.buses + len(problem.fixed_output) + len(grid.rating)
         tests = 2 * (len(problem.low) + len(problem.rows))
         size = 8 * (grid.buses + 1) * (results + tests)
-        self.capacity = max(1, min(MOST_REGIONS, MOST_BYTES // size))
+        least = min(A_DAY, max(1, MOST_BYTES_FOR_A_DAY // size))
+        self.capacity = min(MOST_REGIONS, max(least, MOST_BYTES // size))
         # Transposed, so that the loop over results runs along memory.
         self._results = np.empty((self.capacity, grid.buses + 1, results))
         self._tests = np.empty((self.capacity, tests, grid.buses + 1))
