@@ -22,7 +22,6 @@ An iteration has three parts:
 
 from collections import deque
 from dataclasses import replace
-from itertools import pairwise
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -30,6 +29,7 @@ import torch
 from torch import Tensor, nn
 
 from gridmfg.algorithms.actor_critic_actions import Amounts, Choices
+from gridmfg.algorithms.actor_critic_networks import copied, forward, new_network
 from gridmfg.algorithms.arena import Arena
 from gridmfg.algorithms.exploration import falling
 from gridmfg.algorithms.q_training import traced
@@ -44,8 +44,8 @@ from gridmfg.policies.networks import FlaggedNetwork, with_flags, with_harmonics
 from gridmfg.support.arrays import Array
 from gridmfg.support.validation import Count, Fraction, Natural, Positive, checked
 
-PLAYS, IN_ZONE, ZONES = 1, 2, 3
-"""Axes of the tensors in `Samples`."""
+PLAYS, IN_ZONE, ZONES = -3, -2, -1
+"""The last axes of the rewards in `Samples`, and of what the networks give for them."""
 LEAST_IN_ZONE = 4
 """Agents of one team of `Samples`."""
 MOST_STEPS_AN_ITERATION = 25_000
@@ -182,10 +182,10 @@ class _Training:
         self.iterations = (arena.budget - arena.steps) // (self.env.num_envs * self.steps)
 
         features, actions = len(self.input_mean), len(self.kind.unit)
-        self.actor = _network(features, settings.width, actions)
-        self.critic = _network(features, settings.width, 1 + 3 * actions**2)
+        self.actor = new_network(features, settings.width, actions)
+        self.critic = new_network(features, settings.width, 1 + 3 * actions**2)
         self.optimisers = Soap(self.actor), Soap(self.critic)
-        self.earlier_actor, self.widening = _copy(self.actor), 1.0
+        self.earlier_actor, self.widening = copied(self.actor), 1.0
 
     def columns_set_by_crowd(self) -> Array:
         """The observations, such as a last price, that change for an idle agent if the others act.
@@ -204,7 +204,7 @@ class _Training:
         return torch.from_numpy(self.is_shown * (features - self.input_mean) / self.input_std)
 
     def intended(self, inputs: Tensor) -> Array:
-        return self.kind.playable(_forward(self.actor, inputs), self.std).numpy()
+        return self.kind.playable(forward(self.actor, inputs), self.std).movedim(0, -1).numpy()
 
     @torch.no_grad()
     def play(self) -> tuple[Samples, Tensor]:
@@ -250,33 +250,39 @@ class _Training:
         return torch.from_numpy(np.ascontiguousarray(split, np.float32)).flatten(end_dim=1)
 
     def critique(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
-        """The value; and roots (..., 3, k, k) of the curvature and of the two couplings.
+        """The value; and roots (3, k, k, ...) of the curvature and of the two couplings.
 
         Each of those is `root @ root.T`. So a coupling can stand for congestion, and not herding.
         """
-        outputs, count = _forward(self.critic, inputs), len(self.kind.unit)
-        raw, identity = torch.unflatten(outputs[..., 1:], -1, (3, count, count)), torch.eye(count)
+        count = len(self.kind.unit)
+        value, raw = forward(self.critic, inputs).split([1, 3 * count**2])
+        raw, identity = raw.view(3, count, count, -1), torch.eye(count)[..., None]
         # Sizes differ a lot, so a diagonal holds the logs of their squares. None may overflow.
-        sizes = (raw.diagonal(dim1=-2, dim2=-1) / 2).clamp(max=4).exp()
-        roots = sizes[..., None] * (identity + (1 - identity) * raw)
-        return outputs[..., 0] * self.steps**0.5, roots  # A sum of rewards grows like this root.
+        sizes = ((identity * raw).sum(2, keepdim=True) / 2).clamp(max=4).exp()
+        roots = sizes * torch.addcmul(identity, 1 - identity, raw)
+        # A sum of rewards grows like the root of their number.
+        return value[0] * self.steps**0.5, roots.view(3, count, count, *value.shape[1:])
 
     def value_and_q(self, samples: Samples) -> tuple[Tensor, Tensor]:
         """Each is the difference between the plays, (n, agents in a zone, zones)."""
         value, roots = self.critique(samples.inputs)
-        outputs = _forward(self.actor, samples.inputs)
+        outputs = forward(self.actor, samples.inputs)
+        intended, actions, mean_exploration = (
+            each.movedim(-1, 0).contiguous()
+            for each in (samples.intended, samples.actions, samples.mean_exploration)
+        )
         playable = self.kind.playable(outputs, self.std)
         # Older samples are seen from today's actor. No agent moves the crowd, so no gradient passes
         # through its means.
-        since_played = (samples.intended - playable.detach()).mean(IN_ZONE, keepdim=True)
-        of_zone = self.sets_prices * (samples.mean_exploration + since_played)
-        own = samples.actions - playable
+        since_played = (intended - playable.detach()).mean(IN_ZONE, keepdim=True)
+        of_zone = self.sets_prices * (mean_exploration + since_played)
+        own = actions - playable
         of_market = of_zone.mean(ZONES, keepdim=True).expand_as(own)
         slope, own_partner = self.kind.own_terms(own, outputs, playable)
-        partners = torch.stack([own_partner, of_zone, of_market], dim=-2)
+        partners = torch.stack([own_partner, of_zone, of_market])
         # This is `own @ root @ root.T @ partner`, for each of the three.
-        costs = (own[..., None, :, None] * roots).sum(-2) * (partners[..., None] * roots).sum(-2)
-        q_values = value + (own * slope).sum(-1) - costs.sum(dim=(-2, -1))
+        costs = (own[:, None] * roots).sum(1) * (partners[:, :, None] * roots).sum(1)
+        q_values = value + (own * slope).sum(0) - costs.flatten(end_dim=1).sum(0)
         return _difference(value), _difference(q_values)
 
     @torch.no_grad()
@@ -308,9 +314,11 @@ class _Training:
         rate = settings.learning_rate * max(left, 0.05) * min(0.1 + 3 * left, 1)
         loss_of = nn.HuberLoss(delta=OUTLIER / left)
         batches = torch.randperm(len(targets)).tensor_split(min(settings.minibatches, len(targets)))
-        before = _copy(self.actor)
+        before = copied(self.actor)
         for index, rows in enumerate(batches):
-            _, q_values = self.value_and_q(Samples(*(each[rows] for each in samples)))
+            _, q_values = self.value_and_q(
+                Samples(*(each.index_select(0, rows) for each in samples))
+            )
             loss = loss_of(q_values / error, targets[rows] / error)
             gradients = torch.autograd.grad(loss, [*self.actor, *self.critic])
             # The actor comes to rest within each pass, since the next episode plays it as it is.
@@ -332,7 +340,7 @@ class _Training:
         back, as it does after an overshoot.
         """
         first, second, third = (
-            self.kind.unclipped(_forward(actor, inputs), self.std).flatten()
+            self.kind.unclipped(forward(actor, inputs), self.std).flatten()
             for actor in (self.earlier_actor, before, self.actor)
         )
         distance = (third - second).square().mean().sqrt().item()
@@ -382,24 +390,6 @@ def _population(settings: MeanFieldActorCritic, arena: Arena) -> tuple[int, int,
         return 1, covered, covered
     steps = min(arena.budget // (settings.iterations + probes), MOST_STEPS_AN_ITERATION)
     return max(1, steps // (in_zone * of_one_in_each_zone)), in_zone, team
-
-
-def _network(inputs: int, width: int, outputs: int) -> list[Tensor]:
-    """Each layer is one matrix, whose last row holds the biases. The outputs start at 0."""
-    hidden = [(2 * torch.rand(a + 1, b) - 1) / a**0.5 for a, b in pairwise([inputs, width, width])]
-    return [matrix.requires_grad_() for matrix in (*hidden, torch.zeros(width + 1, outputs))]
-
-
-def _copy(network: list[Tensor]) -> list[Tensor]:
-    return [matrix.detach().clone() for matrix in network]
-
-
-def _forward(network: list[Tensor], inputs: Tensor) -> Tensor:
-    values = inputs.flatten(end_dim=-2)
-    for index, matrix in enumerate(network):
-        values = nn.functional.silu(values) if index else values
-        values = torch.addmm(matrix[-1], values, matrix[:-1])
-    return values.view(*inputs.shape[:-1], -1)
 
 
 def _difference(values: Tensor) -> Tensor:

@@ -1,7 +1,8 @@
 """What `mfac` does otherwise for continuous actions, and for finite choices.
 
-Arrays are (2 plays, markets, agents in a zone, zones, k) in a step of play. A choice is a row of
-chances that is sure of it, so both kinds of action have means and differences.
+Arrays are (2 plays, markets, agents in a zone, zones, k) in a step of play, and tensors have the
+`k` first. A choice is a row of chances that is sure of it, so both kinds of action have means and
+differences.
 """
 
 import numpy as np
@@ -9,7 +10,6 @@ import torch
 from torch import Tensor
 
 from gridmfg.algorithms.exploration import spread_choices
-from gridmfg.algorithms.torch_parts import log_chances
 from gridmfg.games.core.game import AnyGame
 from gridmfg.games.core.random_play import scales_of
 from gridmfg.policies.chances import softmax
@@ -31,7 +31,7 @@ class Amounts:
         return outputs
 
     def playable(self, outputs: Tensor, std: float) -> Tensor:
-        limit = torch.from_numpy(self._limit)
+        limit = torch.from_numpy(self._limit).view(-1, *[1] * (outputs.ndim - 1))
         return outputs.clamp(-limit, limit)
 
     def output_unit(self, std: float) -> Array:
@@ -72,7 +72,7 @@ class Choices:
         self._market_noise, self._rng = market_noise, rng
 
     def playable(self, outputs: Tensor, std: float) -> Tensor:
-        return log_chances(outputs.detach() / (TEMPERATURE * std)).exp()
+        return (outputs.detach() / (TEMPERATURE * std)).softmax(dim=0)
 
     unclipped = playable
 

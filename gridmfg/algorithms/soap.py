@@ -8,6 +8,7 @@ When the axes turn, the mean squares are kept as they are. The momentum starts a
 corrected for that, which serves as a warm-up.
 """
 
+import math
 from collections.abc import Iterable
 
 import torch
@@ -31,7 +32,7 @@ class Soap:
     def step(self, gradients: Iterable[Tensor], learning_rate: float) -> None:
         """`gradients` has one for each matrix."""
         gradients = list(gradients)
-        norm = float(sum(each.square().sum() for each in gradients)) ** 0.5
+        norm = math.hypot(*(torch.linalg.vector_norm(each).item() for each in gradients))
         limit = OUTLIER * self._usual_norm or norm
         shrinking = limit / norm if norm > limit else 1.0
         self._usual_norm += (0.05 if self._usual_norm else 1) * (
@@ -39,7 +40,8 @@ class Soap:
         )
         self._steps += 1
         for layer, gradient in zip(self._layers, gradients, strict=True):
-            layer.matrix -= learning_rate * layer.direction(shrinking * gradient, self._steps)
+            direction = layer.direction(shrinking * gradient, self._steps)
+            layer.matrix.sub_(direction, alpha=learning_rate)
 
 
 class _Layer:
@@ -55,13 +57,18 @@ class _Layer:
         is_due = step.bit_count() == 1 or step % STEPS_BETWEEN_AXES == 0  # At first, more often.
         # The caller stops a run that has diverged to NaN, with a clearer error than `eigh` gives.
         if is_due and all(each.isfinite().all() for each in self._covariances):
-            self._axes = [
-                torch.linalg.eigh(x.double()).eigenvectors.float() for x in self._covariances
-            ]
+            self._turn_axes()
         left, right = self._axes
-        self._mean.lerp_(gradient, 1 - MOMENTUM)
-        self._mean_square.lerp_((left.T @ gradient @ right).square(), 1 - MEMORY)
+        in_axes = left.T @ gradient @ right
+        self._mean.lerp_(in_axes, 1 - MOMENTUM)
+        self._mean_square.lerp_(in_axes.square_(), 1 - MEMORY)
         size = (self._mean_square / (1 - MEMORY**step)).sqrt()
-        rotated = left.T @ self._mean @ right / (size + (1e-4 * size.mean() + 1e-20))
+        rotated = self._mean / (size + (1e-4 * size.mean().item() + 1e-20))
         # Just after the axes have turned, a size may be far too small for its new axis.
-        return left @ rotated.clamp(-1, 1) @ right.T
+        return left @ rotated.clamp_(-1, 1) @ right.T
+
+    def _turn_axes(self) -> None:
+        """The momentum is held in the axes' own coordinates, so it turns with them."""
+        momentum = self._axes[0] @ self._mean @ self._axes[1].T
+        self._axes = [torch.linalg.eigh(x.double()).eigenvectors.float() for x in self._covariances]
+        self._mean = self._axes[0].T @ momentum @ self._axes[1]

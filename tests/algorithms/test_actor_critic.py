@@ -6,7 +6,8 @@ import torch
 from scipy.optimize import brentq
 
 import gridmfg
-from gridmfg.algorithms.actor_critic import MeanFieldActorCritic, _forward, _Training
+from gridmfg.algorithms.actor_critic import MeanFieldActorCritic, _Training
+from gridmfg.algorithms.actor_critic_networks import forward
 from gridmfg.algorithms.arena import Arena
 from gridmfg.algorithms.registry import TRACKS
 from gridmfg.algorithms.soap import Soap
@@ -42,7 +43,7 @@ def test_the_policy_that_is_stored_is_the_actor(task, tmp_path):
     seen += [run.env.step(run.policy()(seen[-1]))[0] for _ in range(run.game.steps - 1)]
     seen = np.concatenate(seen)
     gridmfg.save_policy(run.policy(), tmp_path / "policy.npz")
-    wanted = run.kind.unit * _forward(run.actor, run.inputs(seen)).detach().numpy()
+    wanted = run.kind.unit * forward(run.actor, run.inputs(seen)).T.detach().numpy()
     assert bool(run.flagged) or task != "DSM-v0"
     np.testing.assert_allclose(
         gridmfg.load_policy(tmp_path / "policy.npz")(seen), wanted, atol=1e-4
@@ -55,9 +56,9 @@ def test_a_step_of_the_actor_is_shortened_to_the_trust_region(limit, share_kept)
     inputs, before = run.inputs(run.seen), [matrix.detach().clone() for matrix in run.actor]
     with torch.no_grad():
         run.actor[-1].add_(0.1)
-    step = _forward(run.actor, inputs) - _forward(before, inputs)
+    step = forward(run.actor, inputs) - forward(before, inputs)
     run.keep_near(before, inputs, limit * step.square().mean().sqrt().item())
-    kept = _forward(run.actor, inputs) - _forward(before, inputs)
+    kept = forward(run.actor, inputs) - forward(before, inputs)
     torch.testing.assert_close(kept, share_kept * step)
 
 
