@@ -5,10 +5,12 @@ import sys
 from importlib import import_module
 
 GROUPS = (
+    "first_step",
     "environments",
     "crowds",
     "jax_peers",
     "jax_env",
+    "jax_gpu",
     "waiting",
     "learning",
     "dispatch",

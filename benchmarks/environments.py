@@ -15,6 +15,8 @@ from benchmarks.timing import Work, beside, side_by_side
 
 ROWS, STEPS = 4096, 96
 """Every task's episode divides the steps."""
+SUITES = "core", "extended", "challenge"
+TASKS = list(dict.fromkeys(task for suite in SUITES for task in gridmfg.tasks(suite)))
 OWN_GAME = "benchmarks.heaters:Heaters"
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 import gridmfg
 from benchmarks import jax_peers
-from benchmarks.environments import ROWS, STEPS, a_step, small_actions, stepping
+from benchmarks.environments import ROWS, STEPS, TASKS, a_step, small_actions, stepping
 from benchmarks.timing import Work, beside, side_by_side
 from benchmarks.waiting import STEPS as TRAINING_STEPS
 from docs.recipes import jax_ppo
@@ -28,16 +28,18 @@ def rows() -> Iterator[str]:
     ours, theirs = side_by_side(*works)
     yield beside(f"The PPO recipe, {TRAINING_STEPS:,} steps", ours, "a JAX PPO by hand", theirs)
 
-    suites = (*gridmfg.tasks(), *gridmfg.tasks("extended"), *gridmfg.tasks("challenge"))
-    for task in dict.fromkeys(suites):
+    for task in TASKS:
         env = gridmfg.jax_env(task, ROWS)
-        actions = small_actions(ROWS, env.num_actions)
-        if env.game.choices:
-            actions = actions.argmax(axis=1)
+        actions = actions_for(env.game, ROWS)
         compiled = scanning(lambda key, env=env: env.reset(key)[1], env.step, actions)
         in_numpy = stepping(gridmfg.population_env(task, ROWS), actions, env.game.steps)
         ours, theirs = a_step(compiled, in_numpy)
         yield beside(f"`jax_env`, 4,096 agents, {task}", ours, "`population_env`", theirs)
+
+
+def actions_for(game, agents):
+    actions = small_actions(agents, len(game.action_names))
+    return actions.argmax(axis=1) if game.choices else actions
 
 
 def scanning(first_state, step, actions) -> Work:

@@ -67,7 +67,7 @@ def step_and_reset(key, state, actions):
     step_key, reset_key = jax.random.split(key)
     later, reward = moved(step_key, state, actions[:, 0])
     has_ended = later[0] == GAME.steps
-    state = jax.lax.cond(has_ended, lambda: first_state(reset_key), lambda: later)
+    state = jax.lax.cond(has_ended, lambda: first_state(reset_key, len(reward)), lambda: later)
     return observed(*state), state, reward - jnp.where(has_ended, final_cost(later[1]), 0)
 
 
