@@ -15,6 +15,7 @@ from pydantic import Field
 
 from gridmfg.algorithms.arena import Arena
 from gridmfg.algorithms.registry import Between
+from gridmfg.errors import NotConverged
 from gridmfg.games.prosumer.kernels import HOURS, SHOCKS
 from gridmfg.games.prosumer.planning import BatteryFeedback, Plan, best_plan, bus_of
 from gridmfg.policies.tables import Named, interpolate
@@ -25,6 +26,8 @@ SURVEYED = 32
 """Prosumers at each bus whose plans are averaged into the returned policy."""
 AT_ONCE = 2048
 """Prosumers who plan for a shock together. Only its few hours are kept, which saves memory."""
+JUDGED_DAYS = 10
+"""The last days of a run, on which the beliefs must have settled."""
 
 
 @checked
@@ -68,6 +71,8 @@ class Prosumers:
         self.beliefs = np.empty((1 + len(SHOCKS), HOURS, len(self.bus)))
         self.ages = np.empty((1 + len(SHOCKS), len(self.bus)))
         self.last_cost = np.zeros((len(self.bus), settings.levels))
+        self.errors: list[float] = []
+        """For each hour so far, the mean distance between a belief and the price."""
         self._start_afresh(np.arange(len(self.bus)))
 
     def live(self, env: VectorEnv[Any, Any, Any]) -> Iterator[Array]:
@@ -79,6 +84,23 @@ class Prosumers:
             believed = self.beliefs[0, :, :: self.each].copy()
             seen = self._day(env, seen)
             yield believed
+        self._check_has_settled()
+
+    def _check_has_settled(self) -> None:
+        """Prosumers who all move to the hours that were cheap can swing the price without end.
+
+        Their beliefs then miss it by more than its whole range without storage, which counts as at
+        least 1% of its level. A short run is not judged, since the first days swing in any market.
+        """
+        if self.days < 3 * JUDGED_DAYS:
+            return
+        error = np.median(np.reshape(self.errors, (-1, HOURS)).mean(axis=1)[-JUDGED_DAYS:])
+        usual = self.game.idle_prices
+        if error > max(np.ptp(usual), 0.01 * np.abs(usual).mean()):
+            raise NotConverged(
+                f"the beliefs diverged: after {self.days} days they miss the prices by {error:.3g} "
+                "$/MWh. Lower learning_rate, or give the game less storage or larger losses"
+            )
 
     def policy(self) -> BatteryFeedback:
         """The mean plan at each bus. Hours after a shock keep that shock's plan."""
@@ -128,6 +150,7 @@ class Prosumers:
         share = self.settings.learning_rate / np.sqrt(ages + 1)
         self.beliefs[kinds, hour, who] = believed + share * (price - believed)
         self.ages[kinds, who] = ages + (kinds > 0)
+        self.errors.append(float(np.abs(price - believed).mean()))
 
     def _plan(self, kind: int, who: Array | slice, first_hour: int = 0) -> Plan:
         """For a shock, the beliefs of its own hours take the place of the calm ones."""

@@ -110,7 +110,7 @@ class NodalMarket(OnAGrid, PureGame[Batteries, Day, Dispatched]):
         if is_built_in and is_within(load.sum() / self.grid.load.sum(), (0.4, 2)):
             return np.array(STORAGE)
         # Where a price is not positive, batteries gain by waste, and may have no equilibrium.
-        storage = STORAGE_HOURS * load * (self._idle_prices.min(axis=(0, 1)) > 0)
+        storage = STORAGE_HOURS * load * (self.idle_prices.min(axis=(0, 1)) > 0)
         if not storage.any():
             raise ValueError("no bus has both a load and a positive price: give storage")
         return np.asarray(storage)
@@ -202,10 +202,10 @@ class NodalMarket(OnAGrid, PureGame[Batteries, Day, Dispatched]):
         """(days, buses)"""
         if self.terminal_value is not None:
             return read_only(np.broadcast_to(self.terminal_value, self.loads[:, 0].shape))
-        return read_only(self._idle_prices.mean(axis=1))
+        return read_only(self.idle_prices.mean(axis=1))
 
     @cached_property
-    def _idle_prices(self) -> Array:
+    def idle_prices(self) -> Array:
         """(days, 24, buses), without storage or shocks."""
         found = self.network.dispatch(self.loads.reshape(-1, self.grid.buses), self.price_cap)
         return found.lmp.reshape(self.loads.shape)
