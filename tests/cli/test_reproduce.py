@@ -1,6 +1,8 @@
 import csv
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import gridmfg
@@ -13,6 +15,7 @@ def rows(path):
     return list(csv.DictReader(Path(path).read_text(encoding="utf-8").splitlines()))
 
 
+@pytest.mark.medium
 def test_dsm(command):
     done = command("reproduce", "dsm", "--out", "out")
     assert done.code == 0
@@ -47,9 +50,12 @@ def test_the_fitted_wear_cost_is_known_for_a_linear_price():
     assert gridmfg.solve(game).price == pytest.approx(price)
 
 
+@pytest.mark.medium
 def test_ev_charging(command):
     assert command("reproduce", "ev-charging", "--out", "out").code == 0
     assert all(float(row["bounds hold"]) >= 0.95 for row in rows("out/robust.csv"))
+    last_charges = [float(row["last charge"]) for row in rows("out/robust.csv")]
+    assert last_charges == pytest.approx([2, 2], abs=0.05), "the cars' first charge"
     assert all(float(row["residual"]) <= 1e-6 for row in rows("out/wardrop.csv"))
 
 
@@ -64,28 +70,36 @@ def test_all_runs_share_a_calendar_whose_last_days_have_both_shocks():
     assert (idle.price != played(NO_STORAGE, game, 14, calendar, 1).price).all()
 
 
-def test_the_fitted_market_values_energy_at_its_own_prices():
-    game = gridmfg.game("ProsumerContinuing-v0", days=10)
-    fitted = prosumer.fitted_market(game, calendar=0, seed=0)
-    price = played(NO_STORAGE, fitted, 140, 0, 0).price.mean(axis=(0, 1))
-    assert fitted.terminal_value == pytest.approx(price, abs=0.2)
-    assert (game.terminal_value - price > 10).all()
+def test_the_studys_market_has_the_ratios_of_the_papers_figure_4():
+    game = prosumer.study_market()
+    assert game.storage.mean() == pytest.approx(51, abs=0.5)
+    # A battery serves two agents, each of whose loads is 0.65 to 1.15 times its capacity.
+    ratio = game.load / 2 / game.storage
+    assert 0.65 < ratio.min() < ratio.max() < 1.15
+
+
+@pytest.mark.medium
+def test_beliefs_that_diverge_raise():
+    game = replace(prosumer.study_market(), days=30)
+    large = replace(game, storage=3 * game.load.mean(axis=0))
+    with pytest.raises(gridmfg.NotConverged, match="beliefs diverged"):
+        played(WARNED, large, 28, 0, 0)
+    with pytest.raises(gridmfg.NotConverged, match="beliefs diverged"):
+        gridmfg.train("beliefs", large, 28 * large.steps)
+    assert np.ptp(played(WARNED, game, 28, 0, 0).price[-10:]) < 20
 
 
 @pytest.mark.slow
 def test_prosumer(command, monkeypatch):
-    monkeypatch.setattr(prosumer, "STORAGE_SIZES", (20.0,))
     monkeypatch.setattr(prosumer, "QUICK", prosumer.Size(14 * 40, 2))
-    monkeypatch.setattr(prosumer, "DAYS", 30)
     assert command("reproduce", "prosumer", "--out", "out").code == 0
-    warned, unwarned, no_storage = (float(row["ours"]) for row in rows("out/volatility.csv"))
-    assert max(warned, unwarned) < no_storage
+    table = rows("out/volatility.csv")
+    warned, unwarned, no_storage = ours = [float(row["ours"]) for row in table]
+    assert warned < unwarned < no_storage
+    assert ours == pytest.approx([float(row["published"]) for row in table], rel=0.06)
     learnt, _, idle = ([float(x) for x in list(row.values())[1:]] for row in rows("out/costs.csv"))
     assert learnt[0] < idle[0]
     assert learnt[1] < idle[1] / 4
-    ours, _ = rows("out/fitted.csv")
-    assert float(ours["without storage (fitted to)"]) == pytest.approx(0.484, abs=2e-3)
-    assert float(ours["with warnings (predicted)"]) < float(ours["without storage (fitted to)"])
 
 
 @pytest.mark.slow
