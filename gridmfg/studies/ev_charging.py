@@ -17,6 +17,8 @@ from gridmfg.studies.report import Progress, Report, Table, panels, shared_legen
 SAMPLES = 200_000
 WARDROP: dict[str, Any] = {"disutility": 1e-4, "rule": "bus", "iterations": 3000}
 """At this weight a car's distance from its target matters about as much as the price."""
+ROBUST_CARS = EvCharging(terminal_cost=10)
+"""Section 3.2.2 wants a terminal weight so large that cars end the day with their first charge."""
 GRIDS: dict[str, dict[str, Any]] = {
     "one bus": {"grid": Grid.ieee14().as_one_bus(), "cars": 140_000},
     "congested": {"grid": "ieee14-congested", "cars": 1_000, "sensitivity": 0.05},
@@ -29,7 +31,7 @@ def reproduce(seed: int, full: bool, progress: Progress) -> Report:
         name: coupling.couple_wardrop(**WARDROP, **options) for name, options in GRIDS.items()
     }
     progress(1, 2)
-    robust = {slices: coupling.couple_robust(slices=slices) for slices in (4, 24)}
+    robust = {slices: coupling.couple_robust(ROBUST_CARS, slices=slices) for slices in (4, 24)}
     progress(2, 2)
     rng = np.random.default_rng(seed)
     tables = [_wardrop_table(wardrop), _robust_table(robust, rng)]
@@ -46,10 +48,13 @@ def _wardrop_table(solutions: dict[str, WardropSolution]) -> Table:
 
 
 def _robust_table(solutions: dict[int, RobustSolution], rng: np.random.Generator) -> Table:
-    header, rows = ("slices", "iterations", "residual", "game's total", "dispatched"), []
+    header = "slices", "rounds", "residual", "charged", "planned", "last charge"
+    rows = []
     for slices, x in solutions.items():
         totals = 24 * x.mean.mean(), 24 * x.target.mean()
-        rows.append((slices, len(x.residuals), x.residuals[-1], *totals, coverage(x, rng)))
+        last_charge = x.game.initial_mean + totals[0] - 24 * x.game.drain.mean()
+        figures = *totals, last_charge, coverage(x, rng)
+        rows.append((slices, len(x.residuals), x.residuals[-1], *figures))
     return Table("robust", "Robust coupling, kWh a car", (*header, "bounds hold"), rows)
 
 
