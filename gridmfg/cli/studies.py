@@ -72,6 +72,8 @@ def recompute(
 
     values, difference = recomputed(table, files)
     echo(", ".join(f"{value:.6g}" for value in values))
+    if table == "ausgrid":
+        echo("The first half hour is 23:30 to 0:00, as the file's stamps mark ends.")
     echo(f"Largest relative difference from the embedded table: {difference:.1e}")
 
 

@@ -27,6 +27,8 @@ AUSGRID_HOME_DEMAND = read_only([
 ])
 """One home's gross demand on the weekdays of July 2012, in kWh by half hour: the mean of 300.
 
+The first value is of 23:30 to 0:00, since the file's stamps mark the ends of its half hours.
+
 From Ausgrid's solar home electricity data (CC BY 3.0 AU).
 """
 CAISO_GROSS_LOAD = read_only([

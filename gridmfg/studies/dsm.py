@@ -92,23 +92,25 @@ def _deviation_gains() -> dict[str, list[float]]:
 
 
 def _consumption_figure(seed: int) -> Figure:
-    figure, axes = panels("Flexible homes' consumption", 3, 2, sharex=True)
-    for (mean, homes), (name, game) in zip(axes, SCENARIOS.items(), strict=True):
+    """A column for each scenario. The first row compares the concepts, and then each has a row."""
+    figure, axes = panels("Flexible homes' consumption", 4, 3, sharex=True, sharey="row")
+    for column, (name, game) in zip(axes.T, SCENARIOS.items(), strict=True):
         episodes = {concept: simulate(game, concept, seed) for concept in CONCEPTS}
-        nash = episodes["nash"]
-        mean.plot(nash.hours, nash.demand, ":", color="0.3", label="no response")
-        for concept, episode in episodes.items():
-            mean.plot(episode.hours, episode.consumption, label=concept)
-        homes.plot(nash.hours, nash.homes, color="0.6", linewidth=1)
-        homes.plot(nash.hours, nash.consumption)
-        mean.set(title=f"{name}: the mean", ylabel="kWh a half hour")
-        homes.set(title=f"{name}: two homes and the mean, nash")
-        if game.penalty_slope:
-            for each in (mean, homes):
-                _mark_activations(each, game, nash)
-    for each in axes[-1]:
-        each.set(xlabel="hour")
-    shared_legend(figure, axes[-1, 0])
+        means, nash = column[0], episodes["nash"]
+        means.plot(nash.hours, nash.demand, ":", color="0.3", label="no response")
+        means.set(title=f"{name}: the mean")
+        for index, (concept, episode) in enumerate(episodes.items()):
+            homes, colour = column[1 + index], f"C{index}"
+            means.plot(episode.hours, episode.consumption, color=colour, label=concept)
+            homes.plot(episode.hours, episode.homes, color="0.6", linewidth=1)
+            homes.plot(episode.hours, episode.consumption, color=colour)
+            homes.set(title=f"{concept}: two homes and the mean")
+        for each in column if game.penalty_slope else ():
+            _mark_activations(each, game, nash)
+        column[-1].set(xlabel=game.hour_label)
+    for each in axes[:, 0]:
+        each.set(ylabel="kWh a half hour")
+    shared_legend(figure, axes[0, -1])
     return figure
 
 
@@ -128,7 +130,7 @@ def _price_figure(seed: int) -> Figure:
                 each.plot(episode.hours, episode.price, label=f"{share:.0%} standard")
             if game.penalty_slope:
                 shade(each, episode.hours, episode.active, "activation")
-            each.set(title=f"{name}: {concept}", xlabel="hour", ylabel="€/MWh")
+            each.set(title=f"{name}: {concept}", xlabel=game.hour_label, ylabel="€/MWh")
             each.label_outer()
     shared_legend(figure, axes[-1, 0])
     return figure

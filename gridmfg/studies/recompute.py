@@ -26,8 +26,9 @@ def _eia(path: Path, column: str) -> Array:
 
 
 def _ausgrid(total: Path) -> Array:
+    """The stamps mark ends. Taken for starts, they give the embedded day, from 23:30."""
     july = {"start": "2012-07-01", "end": "2012-07-31", "weekdays": True}
-    return read_profile(total, "grossload_kWh", 48, **july) / 300
+    return read_profile(total, "grossload_kWh", 48, stamps="start", **july) / 300
 
 
 def _caiso_net(demand: Path, generation: Path) -> Array:

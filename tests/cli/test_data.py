@@ -23,6 +23,16 @@ def test_each_embedded_table_is_recomputed(shared_data, command, table, files):
     assert float(done.out.split()[-1]) < 1e-5
 
 
+def test_the_embedded_ausgrid_day_begins_half_an_hour_before_midnight(shared_data):
+    file = shared_data / "ausgrid" / "ausgrid_300homes_total_2012-07_2013-06.csv"
+    july = {"start": "2012-07-01", "end": "2012-07-31", "weekdays": True}
+    from_midnight = gridmfg.read_profile(file, "grossload_kWh", 48, stamps="end", **july) / 300
+    game = gridmfg.game("DSM-v0")
+    assert game.demand[1:] == pytest.approx(from_midnight[:-1], rel=1e-5)
+    assert game.hour_label == gridmfg.game("DSMConvex-v0").hour_label == "hours after 23:30"
+    assert gridmfg.game("DSM-v0", demand=from_midnight).hour_label == "hour"
+
+
 def test_profile_prints_the_mean_day(command):
     Path("load.csv").write_text("1\n3\n5\n7\n")
     assert command("profile", "load.csv", "--steps", 2).out == "time,value\n00:00,2\n12:00,6\n"

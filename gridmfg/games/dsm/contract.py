@@ -8,13 +8,14 @@ from typing import Any, ClassVar, Generic
 
 import numpy as np
 
+from gridmfg.data.embedded import AUSGRID_HOME_DEMAND
 from gridmfg.games.core.game import MarketT
 from gridmfg.games.core.parameters import UnlimitedActions, derived, feedback_gain, with_parameters
 from gridmfg.games.core.pure import Draws, Payment, PureGame, State, crowd_mean
 from gridmfg.games.core.variation import DOUBLING, Variation
 from gridmfg.games.dsm import kernels
 from gridmfg.games.dsm.kernels import ContractTerms, FlexibleHomes, Rates, bill
-from gridmfg.support.arrays import AnyArray, Array, read_only
+from gridmfg.support.arrays import AnyArray, Array, read_only, resample
 from gridmfg.support.validation import Fraction, NonNegative, Number, Positive, Series
 
 
@@ -113,6 +114,11 @@ class Contract(UnlimitedActions, PureGame[FlexibleHomes, MarketT, Rates], Generi
     @property
     def episode_hours(self) -> float:
         return 24 * self.dt * self.steps
+
+    @property
+    def hour_label(self) -> str:  # type: ignore[override]
+        is_embedded = np.array_equal(self.demand, resample(AUSGRID_HOME_DEMAND, len(self.demand)))
+        return "hours after 23:30" if is_embedded else "hour"
 
     @cached_property
     def dt(self) -> float:
