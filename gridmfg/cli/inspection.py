@@ -1,13 +1,12 @@
-"""`gridmfg list`, `gridmfg solve`, `gridmfg score` and `gridmfg compare`."""
+"""`gridmfg solve`, `gridmfg score` and `gridmfg compare`."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option, echo
+from typer import Option
 
-from gridmfg.algorithms.registry import LEARNERS
 from gridmfg.cli import options
 from gridmfg.cli.output import output_folder, print_score, print_table, say
 from gridmfg.errors import InputError, unknown
@@ -16,7 +15,8 @@ from gridmfg.support.files import csv_text, save_figure, write_atomically
 
 POLICY_HELP = (
     "A saved policy (.npz), an ONNX file, an SB3 .zip with --trust, or module:function, "
-    "which is imported."
+    "which is imported. Or rule, idle or exact: the task's reference rule, doing nothing, or the "
+    "equilibrium."
 )
 Players = Annotated[
     int | None, Option(metavar="N", help="Play the game of N players, who each move the price.")
@@ -32,32 +32,6 @@ Trust = Annotated[
     bool, Option("--trust", help="Unpickle an SB3 .zip and its statistics, which can run any code.")
 ]
 Seed = Annotated[int, Option(help="For what the scorer samples.")]
-
-
-def list_all() -> None:
-    """Show the tasks and the learners."""
-    tasks = ((task, entry.summary) for task, entry in registry.REGISTRY.items())
-    print_table("Tasks", ("id", "game"), tasks, justify="left")
-    learners = (
-        (name, entry.summary, entry.kind, "yes" if entry.installed else "no")
-        for name, entry in LEARNERS.items()
-    )
-    print_table("Learners", ("name", "method", "kind", "installed"), learners, justify="left")
-
-
-def example(
-    name: Annotated[str | None, Argument(help="Without one, their names are listed.")] = None,
-) -> None:
-    """Print an example experiment, to copy. `run` and `bench` take it as configs/NAME.toml."""
-    from gridmfg.leaderboard.config import examples
-
-    found = examples()
-    if name is None:
-        echo("\n".join(found))
-    elif Path(name).stem in found:
-        echo(found[Path(name).stem].read_text(encoding="utf-8"), nl=False)
-    else:
-        raise unknown("example", name, found)
 
 
 @options.with_game_options
@@ -111,7 +85,7 @@ def score(
         raise InputError(
             f"--policy is given {len(policy)} times, which needs --players {len(policy)}"
         )
-    loaded = {name: _policy(name, vecnormalize, trust) for name in dict.fromkeys(policy)}
+    loaded = {x: _policy(x, game, vecnormalize, trust, players) for x in dict.fromkeys(policy)}
     profile = [loaded[name] for name in policy]
     with _naming_failure(", ".join(loaded), task):
         found = scoring.score(game, profile if len(profile) > 1 else profile[0], seed, players)
@@ -134,7 +108,8 @@ def compare(
     from gridmfg.scoring import comparison
 
     task = registry.task_id(task)
-    game, loaded = registry.game(task, **parameters), _policy(policy, vecnormalize, trust)
+    game = registry.game(task, **parameters)
+    loaded = _policy(policy, game, vecnormalize, trust)
     with output_folder(out, task, overwrite) as folder:
         with _naming_failure(policy, task):
             found = comparison.compare(game, loaded, seed)
@@ -165,8 +140,12 @@ def _naming_failure(policy: str, task: str) -> Iterator[None]:
         raise InputError(f"{policy} fails on {task}: {type(error).__name__}: {error}") from None
 
 
-def _policy(name: str, statistics: Path | None, trust: bool) -> Any:
+def _policy(
+    name: str, game: Any, statistics: Path | None, trust: bool, players: int | None = None
+) -> Any:
+    from gridmfg.policies.base import idle_in
     from gridmfg.policies.saving import load_policy, load_sb3
+    from gridmfg.scoring import solving
     from gridmfg.support.importing import imported
 
     path = Path(name)
@@ -179,6 +158,15 @@ def _policy(name: str, statistics: Path | None, trust: bool) -> Any:
         return load_sb3(path, statistics)
     if statistics is not None:
         raise InputError(f"--vecnormalize goes with an SB3 .zip, and {name} is not one")
+    known: dict[str, Callable[[], Any]] = {
+        "rule": lambda: solving.reference_policy(game),
+        "idle": lambda: idle_in(game),
+        "exact": lambda: solving.solve(game, players=players).policy,
+    }
+    if name in known:
+        return known[name]()
+    if not path.suffix and ":" not in name and not path.exists():
+        raise InputError(f"{name} is no file, and {unknown('policy', name, known)}")
     if ":" in name and not path.exists() and path.suffix not in (".npz", ".onnx"):
         return imported(name)
     return load_policy(path)

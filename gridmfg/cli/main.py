@@ -10,7 +10,7 @@ from typing import Annotated, NoReturn
 import typer
 
 from gridmfg import __version__
-from gridmfg.cli import benchmark, inspection, studies
+from gridmfg.cli import benchmark, inspection, listing, studies
 from gridmfg.cli.run import run
 from gridmfg.cli.tune import tune
 from gridmfg.errors import InputError
@@ -23,9 +23,9 @@ USAGE_ERROR: type[Exception] = next(
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command()(run)
-app.command("list")(inspection.list_all)
+app.command("list")(listing.list_all)
 for command in (
-    *(inspection.example, inspection.solve, inspection.score, inspection.compare),
+    *(listing.example, inspection.solve, inspection.score, inspection.compare),
     *(studies.reproduce, tune),
     *(benchmark.bench, benchmark.submit, benchmark.leaderboard, benchmark.verify),
     *(studies.profile, studies.recompute),

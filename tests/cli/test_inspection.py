@@ -6,6 +6,8 @@ import pytest
 from stable_baselines3 import A2C, PPO, SAC, TD3
 
 import gridmfg
+from gridmfg.cli.options import values
+from gridmfg.games.registry import REGISTRY
 
 TASK = "EVCharging-v0"
 
@@ -17,6 +19,37 @@ def normalised(printed):
 def test_list_shows_tasks_and_learners(command):
     printed = command("list").out
     assert all(name in printed for name in (*gridmfg.tasks(), "mfq", "fixed-point"))
+
+
+@pytest.mark.parametrize("task", [*REGISTRY, "tests.own_games:Heaters"])
+def test_list_shows_a_tasks_observations_actions_and_parameters(command, task):
+    done, game = command("list", task), gridmfg.game(task)
+    names = *game.observation_names, *game.action_names, *game.parameter_names()
+    assert done.code == 0
+    assert [name for name in names if name not in done.out.split()] == []
+
+
+@pytest.mark.parametrize("task", ["EVCharging-v0", "Households-v0", "WaterHeaters-v0"])
+def test_the_rule_idling_and_the_equilibrium_are_scored_by_name(command, task):
+    def gap(name):
+        printed = command("score", task, "--policy", name).out.splitlines()
+        return next(line for line in printed if "exploitability" in line).split()[-1]
+
+    rule = gridmfg.score(task, gridmfg.reference_policy(task)).exploitability.normalized
+    assert float(gap("rule")) == pytest.approx(rule, rel=1e-2)
+    assert float(gap("idle")) == 1
+    assert abs(float(gap("exact"))) < 1e-5
+
+
+def test_a_number_needs_no_zero_before_its_point():
+    typed = ["a=.5", "b=-.5,.25, 1.5", "c=./.5.csv"]
+    assert values("--set", typed) == {"a": 0.5, "b": [-0.5, 0.25, 1.5], "c": "./.5.csv"}
+
+
+def test_compare_takes_a_policy_by_name_and_a_wrong_name_is_told_the_nearest(command):
+    assert command("compare", "EVCharging-v0", "--policy", "rule", "--out", "out").code == 0
+    done = command("score", "EVCharging-v0", "--policy", "exakt")
+    assert (done.code, "'exact'" in done.err) == (2, True)
 
 
 @pytest.mark.parametrize("task", [TASK, "ProsumerCongested-v0"])
