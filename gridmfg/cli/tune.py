@@ -44,7 +44,7 @@ def tune(
     *,
     parameters: dict[str, Any],
 ) -> None:
-    """Search a learner's settings, and print the best as TOML. Run it again to resume."""
+    """Search a learner's settings, and print the best for an experiment. Run it again to resume."""
     from gridmfg.leaderboard.own_code import OwnCode
 
     try:
@@ -82,7 +82,7 @@ def tune(
                 echo(f"[{len(done)}/{trials}] {gaps}", err=True)
     if (best := best_of(done)).diverged:
         raise NotConverged("every trial diverged: try more --trials, or another --setting")
-    echo(_as_toml(tuning, subject, best, done))
+    echo(_as_toml(tuning, best, done))
 
 
 def _runs(
@@ -111,24 +111,15 @@ def _gap_text(trial: "Trial") -> str:
     return f"{trial.gap:.2e}" + (" (over the budget)" if trial.is_over_budget else "")
 
 
-def _as_toml(tuning: "Tuning", subject: str, best: "Trial", done: list["Trial"]) -> str:
-    """A table of `tuned.toml`, or of an experiment for the user's own learner."""
-    learner = tuning.learner
-    gaps = f"{_gap_text(best)}, from {_gap_text(done[0])}, in {len(done)} trials"
-    lines = [f"# Normalised {TRACKS[tuning.track].replace('_', ' ')} on the tuning seeds: {gaps}."]
-    if learner not in LEARNERS:
-        lines, table = [*lines, f'[settings."{learner}"]'], best.settings
-    else:
-        table = {"tasks": [subject]}
-        table |= {} if tuning.track == "equilibrium" else {"track": tuning.track}
-        after = f"the lines after `{[*table][-1]}`"
-        lines += [f"# In an experiment's file, put {after} under [settings.{learner}]."]
-        lines += [f"[[{learner}]]"]
+def _as_toml(tuning: "Tuning", best: "Trial", done: list["Trial"]) -> str:
+    """A table to paste at the end of an experiment."""
+    learner, table = tuning.learner, best.settings
+    if learner in LEARNERS:
         # Only what was searched, or is not the default.
         defaults = vars(registry.as_tuned(learner, None, tuning.track, {}))
-        table |= {
-            name: value
-            for name, value in best.settings.items()
-            if not value == defaults.get(name) == done[0].settings[name]
-        }
-    return "\n".join(lines + [f"{name} = {json.dumps(value)}" for name, value in table.items()])
+        first = done[0].settings
+        table = {x: value for x, value in table.items() if not value == defaults.get(x) == first[x]}
+    gaps = f"{_gap_text(best)}, from {_gap_text(done[0])}, in {len(done)} trials"
+    comment = f"# Normalised {TRACKS[tuning.track].replace('_', ' ')} on the tuning seeds: {gaps}."
+    lines = (f"{name} = {json.dumps(value)}" for name, value in table.items())
+    return "\n".join([comment, f'[settings."{learner}"]', *lines])

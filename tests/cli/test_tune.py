@@ -14,8 +14,8 @@ TUNE = ("tune", "fp", "EVCharging-v0", "--setting", "iterations=8")
 @pytest.mark.slow
 def test_the_printed_settings_beat_the_starting_ones(command):
     done = command(*TUNE, "--trials", 6)
-    (table,) = tomllib.loads(done.out)["fp"]
-    assert (done.code, table.pop("tasks"), table["iterations"]) == (0, ["EVCharging-v0"], 8)
+    table = tomllib.loads(done.out)["settings"]["fp"]
+    assert (done.code, table["iterations"]) == (0, 8)
     tuned, before = (
         gridmfg.score("EVCharging-v0", gridmfg.train("fp", "EVCharging-v0", **settings))
         for settings in (table, {"iterations": 8})
@@ -95,12 +95,25 @@ def test_without_the_extra_it_names_the_install(command, monkeypatch):
 def test_several_tasks_variants_share_one_general_setting(command):
     tasks = "EVCharging-v0", "PriceFormation-v0"
     done = command("tune", "mfq", *tasks, "--variants", "--steps", 10_000, "--trials", 2)
-    (table,) = tomllib.loads(done.out)["mfq"]
-    assert (table.pop("tasks"), table["general"]) == (["general"], True)
+    table = tomllib.loads(done.out)["settings"]["mfq"]
+    assert table["general"] is True
     games = [gridmfg.variant(task, 100) for task in tasks]
     scores = [gridmfg.score(x, gridmfg.train("mfq", x, 10_000, 100, **table)) for x in games]
     first, second = (score.exploitability.normalized for score in scores)
     assert f"seeds: {(first * second) ** 0.5:.2e}" in done.out
+
+
+@pytest.mark.parametrize("variants", [False, True])
+@pytest.mark.medium
+def test_what_is_printed_pastes_into_an_experiment(command, variants):
+    options = "--steps", 10_000, "--trials", 2, *["--variants"] * variants
+    printed = command("tune", "mfq", "EVCharging-v0", *options).out
+    Path("tuned.toml").write_text(
+        'format_version = 1\ntasks = ["EVCharging-v0"]\nlearners = ["mfq"]\nseeds = [100]\n'
+        f"steps = 10_000\nvariants = {str(variants).lower()}\n{printed}"
+    )
+    assert command("run", "tuned.toml", "--out", "out").code == 0
+    assert f"seeds: {gridmfg.load_results('out').gap.item():.2e}" in printed
 
 
 @pytest.mark.filterwarnings("default:variants below")
