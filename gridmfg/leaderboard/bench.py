@@ -4,6 +4,7 @@ from collections.abc import Generator, Sequence
 from concurrent.futures import Future, as_completed
 from contextlib import suppress
 from dataclasses import asdict
+from importlib.util import find_spec
 from pathlib import Path
 
 from pebble import ProcessExpired
@@ -30,6 +31,8 @@ def run_job(job: Job) -> Run:
 def is_finished(job: Job, root: Path) -> bool:
     """False only if the job's run failed, or a file of it is absent or damaged.
 
+    A policy that could not be stored counts as absent once the extra that it needed is installed.
+
     Raises if the folder holds a run that is not this job's, or that cannot be read here. It must
     not be lost.
     """
@@ -41,6 +44,8 @@ def is_finished(job: Job, root: Path) -> bool:
             result = read_run(folder).result
         if result.error is None:
             _check_is_of(job, result, folder)
+            if "'onnx' extra" in (result.policy_not_stored or "") and find_spec("onnx"):
+                return False
             # The first release stored no policy of a user's learner, and no digest of its code.
             if not result.policy_not_stored and (job.learner in LEARNERS or result.code_digest):
                 with suppress(MissingExtra):

@@ -130,6 +130,7 @@ def test_a_lost_scheduler_is_one_line_and_the_rest_can_be_run(command, cluster):
 
 
 @pytest.mark.filterwarnings("default::UserWarning")
+@pytest.mark.medium
 def test_an_own_learner_is_counted_gets_a_curve_and_is_stored(command):
     done = command("run", config([f"{MINE}:steps_and_reports"], seeds=[0]), "--out", "runs")
     (run,) = (read_run(path.parent) for path in Path("runs").rglob("result.json"))
@@ -156,6 +157,7 @@ def test_plain_code_a_missing_extra_and_an_error_are_told_of(command, monkeypatc
 
 
 @pytest.mark.filterwarnings("default::UserWarning")
+@pytest.mark.medium
 def test_runs_of_changed_code_are_not_passed_off_as_finished(command):
     Path("own_helper.py").write_text("GAIN = 1")
     source = "def learn(game, steps, seed):\n    from own_helper import GAIN\n"
@@ -203,6 +205,16 @@ def test_a_run_is_made_again_only_if_a_file_is_absent_or_damaged(command, monkey
         policy.write_bytes(damaged)
         assert not is_finished(job, Path("runs"))
     policy.unlink()
+    assert not is_finished(job, Path("runs"))
+
+
+def test_a_run_that_lacked_the_onnx_extra_is_made_again_once_that_is_there(command, monkeypatch):
+    with monkeypatch.context() as without_the_extra:
+        without_the_extra.setitem(sys.modules, "onnx", None)
+        with pytest.warns(UserWarning, match="'onnx' extra"):
+            job, folder = stored_run("in_half_precision")
+        assert not (folder / "policy.onnx").exists()
+        assert is_finished(job, Path("runs"))
     assert not is_finished(job, Path("runs"))
 
 
