@@ -113,21 +113,34 @@ def solution_report(task: str, game: AnyGame, truth: Solution) -> Report:
     header = ["step", *[kind] * len(places[0]), "price", *of_actions, *columns]
 
     summary = Table("summary", title, ["figure", "value"], list(figures.items()))
-    figure = _figure(
-        title, game, [f"{kind} {each}" for each in ids[: len(places)]], price, mean, std
-    )
+    zones = [f"{kind} {each}" for each in ids[: len(places)]]
+    curves = {name: values for name, values in columns.items() if name != "hour"}
+    figure = _figure(title, game, zones, price, mean, std, curves)
     return Report([summary, Table("solution", title, header, rows)], {"solution": figure})
 
 
 def _figure(
-    title: str, game: AnyGame, zones: list[str], price: Array, mean: Array, std: Array
+    title: str,
+    game: AnyGame,
+    zones: list[str],
+    price: Array,
+    mean: Array,
+    std: Array,
+    curves: dict[str, Array],
 ) -> Figure:
-    """`price` is (steps, zones). The others have a last axis of actions, with a panel for each."""
+    """`price` is (steps, zones), and `mean` and `std` add an axis of actions.
+
+    Each action gets a panel, and so does each of the further `curves`, which are (steps,).
+    """
     names, times = game.action_names, step_times(game)
-    figure, axes = panels(title, 1 + len(names), 1, sharex=True)
+    figure, axes = panels(title, 1 + len(curves) + len(names), 1, sharex=True)
     _draw_zones(axes[0, 0], times, price, zones, game.price_label)
-    for each, name, means, stds in zip(axes[1:, 0], names, mean.T, std.T, strict=True):
-        _draw_zones(each, times, means.T, zones, name if len(names) > 1 else game.action_label)
+    for each, (name, values) in zip(axes[1:, 0], curves.items(), strict=False):
+        each.plot(times, values)
+        each.set(ylabel=name)
+    for each, name, means, stds in zip(axes[-len(names) :, 0], names, mean.T, std.T, strict=True):
+        label = f"{name}: {game.action_label}" if len(names) > 1 else game.action_label
+        _draw_zones(each, times, means.T, zones, label)
         if len(zones) == 1 and not game.choices:
             band = (means - stds)[0], (means + stds)[0]
             each.fill_between(times, *band, alpha=0.2)

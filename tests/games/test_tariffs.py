@@ -126,6 +126,7 @@ def test_a_file_must_give_each_hour_one_price(tmp_path, changes, complaint):
         Tariff({"path": price_file(tmp_path, **changes), "column": "price"})
 
 
+@pytest.mark.medium
 def test_the_command_prints_the_loss_and_the_bills(command, tmp_path):
     tariff = "--tariff", f"energy={price_file(tmp_path)}", "--tariff-read", "column=price"
     done = command("solve", TASK, *tariff, "--tariff", "peak_charge=0.2", "--out", "out")
@@ -133,6 +134,8 @@ def test_the_command_prints_the_loss_and_the_bills(command, tmp_path):
     printed = dict(
         np.loadtxt("out/summary.csv", str, delimiter=",", quotechar='"', encoding="utf-8-sig")
     )
+    by_step = np.genfromtxt("out/solution.csv", delimiter=",", names=True, encoding="utf-8-sig")
+    assert by_step["retail"] == pytest.approx(np.take(PRICES, by_step["hour"].astype(int)))
     game = gridmfg.game(TASK, tariff=Tariff(PRICES, peak_charge=0.2))
     policy = gridmfg.load_policy("out/policy.npz")
     found = gridmfg.score(game, policy)

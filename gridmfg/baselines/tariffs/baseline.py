@@ -22,7 +22,7 @@ from gridmfg.baselines.core.grids import shared_baseline
 from gridmfg.baselines.core.scorer import Course, NodeBaseline
 from gridmfg.baselines.households.baseline import HouseholdBaseline, least_of
 from gridmfg.errors import NotConverged
-from gridmfg.games.households.kernels import HOURS, KW_IN_A_MW, whole_demand
+from gridmfg.games.households.kernels import HOURS, KW_IN_A_MW, NOON, whole_demand
 from gridmfg.games.tariffs.game import HouseholdTariffs
 from gridmfg.games.tariffs.tariff import MARGINAL_COST
 from gridmfg.policies import AnyPolicy, Mixture, as_mixture
@@ -78,6 +78,7 @@ class TariffBaseline(HouseholdBaseline):
         return {
             "retail": retail,
             "mean_draw": self.mean_draw(course),
+            "hour": (NOON + np.arange(HOURS)) % HOURS,
             "lowest retail price, $/kWh": retail.min(),
             "highest retail price, $/kWh": retail.max(),
             "normalised social gap": self.normalised_social_gap(course),
