@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import re
 from collections.abc import Callable
 from functools import wraps
 from pathlib import Path
@@ -137,7 +138,8 @@ def pairs(flag: str, assignments: list[str] | None) -> dict[str, str]:
 
 def _value(text: str) -> Any:
     """A number, a list with or without brackets, true or false; anything else stays text."""
-    for candidate in (text, f"[{text.strip('()')}]"):
+    with_zeros = re.sub(r"(^|[-,(\[ ])\.(?=\d)", r"\g<1>0.", text)  # JSON does not take ".5".
+    for candidate in (with_zeros, f"[{with_zeros.strip('()')}]"):
         try:
             return json.loads(candidate)
         except ValueError:

@@ -86,7 +86,7 @@ def _run_trial(jobs: Sequence[Job], folder: Path, figure: Path, tensorboard: boo
     ]
     title = titled(first.task, first.game)
     title += f", on {first.game.held_out[0]}" if first.game.held_out else ""
-    print_table(title, ("policy", gap_name, "normalised", "price error", "cost", "time"), rows)
+    print_table(title, ("policy", gap_name, "normalised", "price error", "cost", "trained"), rows)
     if first.game.held_out:
         splits = {"rule": split_scores(first, rule, yardsticks["rule"])} if rule else {}
         splits |= {result.learner: result.splits for result, *_ in runs}

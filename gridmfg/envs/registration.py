@@ -30,8 +30,8 @@ def register(
 
     Args:
         task: The id, such as "Heaters-v0".
-        rules: A subclass of `SimpleGame` or `Game`.
-        baseline: A subclass of `Baseline`. A `SimpleGame` needs none. Any other game without one
+        rules: A subclass of `SimpleGame`, `FiniteGame` or `Game`.
+        baseline: A subclass of `Baseline`. The first two need none. Any other game without one
             can be stepped and trained on, but not solved or scored.
         replace: Whether to take over an id that you registered before, as a notebook's cell must.
         parameters: Of the game under this id, where they differ from the class's own.

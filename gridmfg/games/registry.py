@@ -261,7 +261,8 @@ def game(task: str, /, **parameters: Any) -> Any:
 
     Every game also takes `demand`, a mean day or a file that holds a time series. A file is read
     by `read_profile`, with `column`, `where` and a dict `read` of its other options. With
-    `variant`, a seed, the other parameters change that `variant` of the task.
+    `variant`, a seed, the other parameters change that `variant` of the task, which keeps its own
+    demand.
 
     Examples:
         >>> gridmfg.game("PriceFormation-v0", wear_cost=2.0).observation_names

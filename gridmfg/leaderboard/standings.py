@@ -18,7 +18,7 @@ from gridmfg.scoring.score import score
 from gridmfg.scoring.solving import reference_policy
 from gridmfg.support.progress import tracked
 
-UNLIKE = "the official entries", "have another budget or other variants than your runs"
+UNLIKE = "the official entries", "they have another budget or other variants than your runs"
 
 
 class Standings(NamedTuple):

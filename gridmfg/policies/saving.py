@@ -26,7 +26,7 @@ _MALFORMED = LookupError, OSError, RuntimeError, TypeError, ValueError
 
 
 def save_policy(policy: AnyPolicy, path: FilePath) -> None:
-    """Write a policy from `train` or `solve`, or a `Mixture` of them. See `export_onnx` too.
+    """Write an `MLP`, a policy from `train` or `solve`, or a `Mixture`. See `export_onnx` too.
 
     Examples:
         >>> gridmfg.save_policy(gridmfg.solve("EVCharging-v0").policy, "policy.npz")

@@ -268,7 +268,7 @@ class Pipeline:
         return Recurrent(self.step, self.size) if self.size else self
 
     def __call__(self, observations: ArrayLike, /) -> Any:
-        """Observations (n, d) to actions (n, 1), or (d,) to (1,). Only if it has no memory."""
+        """Observations (n, d) to actions (n, k), or (d,) to (k,). Only if it has no memory."""
         seen = np.asarray(observations)
         batch = np.atleast_2d(seen)
         actions = self.step(batch, np.empty((len(batch), 0), np.float32))[0]

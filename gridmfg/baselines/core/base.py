@@ -36,7 +36,8 @@ class Solution:
         policy: Observations (n, d) to actions (n, k), or (d,) to (k,).
         cost: One agent's total over an episode.
         social_cost: What the planner minimises, for each agent.
-        price, mean_action: (steps,), or (steps, buses) on a grid.
+        price, mean_action: (steps,), or (steps, buses) on a grid. With several actions or choices,
+            `mean_action` has a last axis of those.
         action_std: Likewise, the standard deviation of one agent's action.
         largest_action: A size that all but a negligible share of actions stay below.
     """
