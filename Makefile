@@ -6,23 +6,24 @@ TORCH ?= torch==2.13.0
 INSTALL := $(BIN)/python -m pip install --constraint constraints.txt --editable
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-all test-clients test-oldest lint docs leaderboard bench
+.PHONY: demo test test-all test-clients test-oldest lint docs leaderboard crowds bench
 
 demo: $(VENV)/.train
 	$(BIN)/gridmfg run
 
 test: $(VENV)/.dev
-	$(PYTEST) -m "not slow"
+	$(PYTEST) -m "not slow and not medium"
 
 # Adds the long statistical and end-to-end checks.
 test-all: test
-	$(PYTEST) -m slow
+	$(PYTEST) -m "slow or medium"
 
 # jax_env, and the recipes in docs/recipes against the real libraries. Ray pins an older Gymnasium.
+# They compile much and run little, so XLA's optimisations are left to test-oldest.
 test-clients: $(VENV)-clients/.done
-	NUMBA_CACHE_DIR=$(abspath $(VENV)-clients/kernels) $(subst $(BIN),$(VENV)-clients/bin,$(PYTEST)) --noconftest tests/clients
+	JAX_DISABLE_MOST_OPTIMIZATIONS=1 $(subst $(BIN),$(VENV)-clients/bin,$(PYTEST)) --noconftest tests/clients
 
-# The quick tests, and each task in JAX, on the oldest versions that pyproject.toml allows.
+# All but the slow tests, and each task in JAX, on the oldest versions that pyproject.toml allows.
 test-oldest: $(VENV)-oldest/.done
 	NUMBA_CACHE_DIR=$(abspath $(VENV)-oldest/kernels) $(subst $(BIN),$(VENV)-oldest/bin,$(PYTEST)) -m "not slow" \
 		-W ignore::DeprecationWarning
@@ -36,6 +37,10 @@ docs: $(VENV)/.docs
 leaderboard: $(VENV)/.dev
 	$(BIN)/gridmfg leaderboard results --summary gridmfg/leaderboard/official.jsonl
 	$(BIN)/gridmfg leaderboard --official --out docs/leaderboard --overwrite
+
+# Solves each task that has a file in gridmfg/baselines/shipped, and writes that file again.
+crowds: $(VENV)/.dev
+	$(BIN)/python -m gridmfg.baselines.shipped
 
 lint: $(VENV)/.jax
 	$(BIN)/ruff check .
@@ -52,7 +57,7 @@ $(BIN)/python:
 # Torch comes first and by itself, so that no other package chooses its build.
 $(VENV)/.train: pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/python -m pip install $(TORCH)
-	$(INSTALL) '.[train]'
+	$(INSTALL) '.[train,onnx,tune]'
 	@touch $@
 
 $(VENV)/.dev: pyproject.toml constraints.txt | $(BIN)/python

@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 from typing import NamedTuple
@@ -10,6 +11,11 @@ from gridmfg.cli.main import main
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """The garbage collector need not go through torch and thousands of tests again and again."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -177,6 +177,7 @@ def test_a_trial_over_the_budget_is_marked_and_does_not_win(command, calls):
     assert (best > first, "times = 1" in printed) == (True, True)
 
 
+@pytest.mark.medium
 def test_a_search_keeps_to_the_declared_type_and_choices(command, calls):
     command("tune", "mine:whole_default", TASK, "--trials", 2)
     assert (calls()[0], 0 < calls()[1] < 1) == (1, True)

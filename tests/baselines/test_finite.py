@@ -211,6 +211,7 @@ def test_the_social_gap_counts_the_integral_of_the_price():
     assert gridmfg.score(game, policy).social_gap.value == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.medium
 def test_a_players_gain_is_that_of_all_joint_courses():
     game, others = Quicker(), [leaning, gridmfg.Recurrent(by_first_signal, 1)]
     own, other = (as_history_policy(game, x) for x in others)

@@ -37,6 +37,7 @@ def costs(task, crowd, policy, copies, **parameters):
         pytest.param("Households-v0", [9, 9], {"max_action": 6}, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.medium
 def test_the_best_response_gains_the_gap_in_the_environment(task, action, parameters):
     game, crowd = gridmfg.game(task, **parameters), idle if action == 0 else constant(action)
     gap, best = gridmfg.score(game, crowd).exploitability, gridmfg.best_response(game, crowd)

@@ -91,6 +91,7 @@ def test_the_gaps_by_step_add_up_under_a_peak_charge():
     assert list(found.wasserstein) == ["need_left", "warmth", "peak"]
 
 
+@pytest.mark.medium
 def test_a_random_policy_is_scored_as_a_large_simulation_finds():
     game, rng = own_homes(Tariff(0.02, 1, 1, 0.3)), np.random.default_rng(0)
 
@@ -104,6 +105,7 @@ def test_a_random_policy_is_scored_as_a_large_simulation_finds():
     assert found.social_gap.value == pytest.approx(same_homes.value, abs=6 * same_homes.stderr)
 
 
+@pytest.mark.medium
 def test_fictitious_play_finds_the_optimum_on_the_planners_track():
     game = own_homes(Tariff(TIME_OF_USE, peak_charge=0.3))
     policy = gridmfg.train("fp", game, track="planner", iterations=100)
@@ -133,6 +135,7 @@ def test_automated_homes_are_in_equilibrium_beside_idle_ones():
     )
 
 
+@pytest.mark.medium
 def test_a_utilitys_gap_is_its_simulated_cost_less_cvxpys_optimum():
     game = gridmfg.game("Utility-v0", split="test", days=3)
     rule, found = gridmfg.reference_policy(game), {}

@@ -96,6 +96,9 @@ def test_each_config_runs_on_a_tiny_budget(command, config, monkeypatch):
     monkeypatch.setattr("gridmfg.baselines.dsm.estimation.LARGEST_SAMPLE", 128)
     monkeypatch.setattr("gridmfg.leaderboard.jobs.CURVE_POINTS", 2)
     experiment = read_experiment(config)
+    # A comparison is half of the time. It is drawn for every learner, and for every task.
+    if experiment.learners != ["ppo"] and experiment.tasks != ["EVCharging-v0"]:
+        monkeypatch.setattr("gridmfg.cli.trial._draw_comparison", lambda training, path: None)
     exact = experiment.learners in (["fp"], ["fixed-point"])
     done = command(
         "run", config, "--steps", 6000, "--out", "out", *["--setting", "iterations=2"] * exact

@@ -117,6 +117,7 @@ def test_each_kind_of_stamp_gives_the_days(tmp_path, header):
 
 @settings(max_examples=300)
 @given(header=st.sampled_from(list(STAMPS)), style=saved_as, dated=st.booleans())
+@pytest.mark.medium
 def test_any_dialect_gives_back_the_profile(tmp_path_factory, header, style, dated):
     readings = [(time, None if at == 30 else x, "5") for at, (time, x) in enumerate(hourly())]
     path = save(tmp_path_factory.mktemp("dialect"), header, readings, style)

@@ -248,6 +248,7 @@ def test_simulated_cost_of_the_exact_policy_is_the_exact_cost(make, task):
     assert abs(samples.mean() - truth.cost) < 4 * stderr + finite_market, game
 
 
+@pytest.mark.medium
 def test_rendering_draws_the_episode(make):
     face = make(rows=1, render_mode="rgb_array") if make.func is Copies else None
     face = face or make(render_mode="rgb_array")

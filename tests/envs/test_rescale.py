@@ -35,6 +35,7 @@ def test_it_is_the_same_game_with_figures_of_order_one(task, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:.*is different from the unwrapped version")
+@pytest.mark.medium
 def test_every_kind_of_environment_gets_the_same_figures():
     single = gridmfg.rescale(gym.make("gridmfg/HouseholdMarkets-v0", split="test"))
     many = gridmfg.rescale(gridmfg.population_env("HouseholdMarkets-v0", 3, concept="planner"))
@@ -62,6 +63,7 @@ def test_the_last_observation_is_rescaled_too():
     ("algorithm", "task", "is_single"),
     [(PPO, "Households-v0", False), (TD3, "EVCharging-v0", False), (SAC, "EVCharging-v0", True)],
 )
+@pytest.mark.medium
 def test_a_model_is_scored_stored_and_exported_as_it_is(algorithm, task, is_single, tmp_path):
     def wrapped():
         if is_single:

@@ -122,6 +122,7 @@ def test_exact_policies_networks_and_their_mixtures_are_stored(tmp_path):
         gridmfg.score(gridmfg.game(CALM, tank=13), gridmfg.solve(CALM).policy)
 
 
+@pytest.mark.medium
 def test_a_run_is_stored_and_verified(command, tmp_path):
     command(
         "run", WINDY, "--learner", "fp", "--setting", "iterations=20", "--out", tmp_path / "run"

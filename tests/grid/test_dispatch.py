@@ -27,6 +27,7 @@ def test_the_congested_14_bus_grid_agrees_with_pypower():
     ("buses", "seed", "quadratic_share"),
     [*product([8, 30], [2], [1, 0.5, 0]), (300, 2, 1), (300, 2, 0.5)],
 )
+@pytest.mark.medium
 def test_generated_cases_agree_with_pypower(read, buses, seed, quadratic_share):
     case = random_case(buses, seed, quadratic_share)
     grid = read(case_text(case))

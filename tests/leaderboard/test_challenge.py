@@ -111,6 +111,7 @@ def test_an_entry_that_leaves_out_its_worst_games_says_so_in_every_table(command
     assert all("35 of 40 games" in path.read_text() for path in Path("board").glob("*.tex"))
 
 
+@pytest.mark.medium
 def test_the_rule_is_measured_on_variants_that_are_not_official(command, submit):
     submit("mine", 0.1, "PriceFormationConvex-v0", seed=100, variant=100)
     rows, printed = board(command, "runs", "--official")

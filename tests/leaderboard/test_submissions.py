@@ -60,6 +60,7 @@ def test_only_web_links_are_linked(packed, command, link):
     assert "](" + link[:2] not in Path("site/leaderboard.md").read_text()
 
 
+@pytest.mark.medium
 def test_submit_refuses_two_learners_and_a_false_claim(command):
     path = run("fp", 0, iterations=3) / "result.json"
     result = json.loads(path.read_text())

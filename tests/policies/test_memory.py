@@ -77,6 +77,7 @@ def test_the_other_games_cost_what_a_plain_simulation_does(task):
     )
 
 
+@pytest.mark.medium
 def test_standard_errors_are_honest_and_the_seed_fixes_the_sample():
     def rule(seen):
         return 2 - np.abs(seen[:, 1:2] - 0.4) * 3

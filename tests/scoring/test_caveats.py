@@ -32,6 +32,7 @@ def train(game, steps, seed):
 
 
 @pytest.mark.filterwarnings("always:the policy reacts so sharply")
+@pytest.mark.medium
 def test_a_caveat_is_said_once_stored_and_checked(command):
     Path("chaotic.py").write_text(CHAOTIC)
     done = command("run", "EVCharging-v0", "--learner", "chaotic:train", "--out", "out")
