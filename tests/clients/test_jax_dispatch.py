@@ -30,6 +30,13 @@ GRIDS = {
 }
 
 
+@pytest.fixture(autouse=True)
+def _with_the_precision_of_jax_env():
+    """Its step sets this for all rules. A GPU would otherwise multiply matrices to three digits."""
+    with jax.default_matmul_precision("highest"):
+        yield
+
+
 @pytest.mark.parametrize(("is_double", "price_error"), [(True, 1e-6), (False, 0.02)])
 @pytest.mark.parametrize("name", GRIDS)
 def test_its_prices_are_numpys(name, is_double, price_error):
