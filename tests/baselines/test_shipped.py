@@ -31,7 +31,9 @@ def test_solving_a_task_again_gives_its_shipped_crowd(task):
     assert (shipped.place_of is None) == (len(solved.clearings[-1].price) == 1)
     for stored, found in zip(shipped.clearings, solved.clearings, strict=True):
         assert type(stored) is type(found)
-        for ours, theirs in zip(stored, found, strict=True):
+        # A finite game's prices are unique, but not its choices: a full tank may heat or wait.
+        for name in ["price"] if game.choices else stored._fields:
+            ours, theirs = getattr(stored, name), getattr(found, name)
             np.testing.assert_allclose(ours[rows], theirs[rows], rtol=1e-5, atol=1e-5, strict=True)
 
 
