@@ -9,7 +9,6 @@ from gymnasium.error import ResetNeeded
 
 from gridmfg.baselines.core.lookup import baseline_of, equilibrium_policy
 from gridmfg.baselines.shipped import shipped_crowd
-from gridmfg.envs.among_players import AmongPlayers
 from gridmfg.envs.rendering import Viewer
 from gridmfg.errors import InputError, listed, unknown
 from gridmfg.games import registry
@@ -51,6 +50,8 @@ def lone_agents(
         raise UnexpectedKeyword(f"{hint} ({task} got an unexpected keyword argument {name!r})")
     game = registry.game(task, **own) if isinstance(task, str) else registry.as_game(task)
     if given := {name: value for name, value in seating.items() if value is not None}:
+        from gridmfg.envs.among_players import AmongPlayers  # It loads the solvers for N players.
+
         return AmongPlayers(game, copies, population, concept, **given)
     return against_crowd(game, copies, population, concept)
 

@@ -5,8 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from gridmfg.errors import InputError, check_limit
 from gridmfg.support.arrays import AnyArray, Array
@@ -206,5 +204,12 @@ class Equipment:
 
 
 def _components(start: Array, end: Array, nodes: int) -> Array:
-    graph = coo_array((np.ones(len(start)), (start, end)), shape=(nodes, nodes))
-    return np.asarray(connected_components(graph, directed=False)[1])
+    """(nodes,): the connected component of each, numbered in the order of their first nodes.
+
+    SciPy has this, but importing its graphs would take longer than making a whole environment.
+    """
+    first = np.arange(nodes)
+    while (first[start] != first[end]).any():
+        np.minimum.at(first, start, first[end])
+        np.minimum.at(first, end, first[start])
+    return np.unique(first, return_inverse=True)[1]

@@ -7,9 +7,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import daqp
-import highspy
 import numpy as np
-from scipy.sparse import csc_array
 
 from gridmfg.errors import InputError, NotConverged
 from gridmfg.grid.equipment import Equipment
@@ -226,6 +224,9 @@ def _is_optimal(program: _Program, point: Array, prices: Array) -> bool:
 
 
 def _solve_with_highs(program: _Program) -> tuple[Array, Array] | None:
+    import highspy
+    from scipy.sparse import csc_array
+
     highs, matrix = highspy.Highs(), csc_array(program.matrix)
     highs.silent()
     highs.setOptionValue("qp_regularization_value", 1e-12)

@@ -1,5 +1,8 @@
 """The crowds that come with the package are those that the solvers find."""
 
+import subprocess
+import sys
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -61,3 +64,12 @@ def test_any_other_game_is_solved(changes):
         return env.step(np.zeros(1, np.float32))[4]["price"]
 
     assert first_price(**changes) != pytest.approx(first_price())
+
+
+def test_a_first_step_on_a_grid_imports_none_of_the_large_solvers():
+    code = (
+        "import sys, gymnasium; env = gymnasium.make('gridmfg:gridmfg/ProsumerCongested-v1'); "
+        "env.reset(); env.step(env.action_space.sample()); "
+        "print(*{'cvxpy', 'highspy', 'scipy.sparse', 'scipy.optimize'} & set(sys.modules))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == []

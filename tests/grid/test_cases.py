@@ -8,9 +8,11 @@ import pytest
 from pypower.api import case30
 from scipy.io import savemat
 from scipy.sparse import csc_array
+from scipy.sparse.csgraph import connected_components
 
 import gridmfg
 from gridmfg import Grid, InputError
+from gridmfg.grid.equipment import _components
 from tests.grid.cases import assert_agrees_with_pypower, case_text, random_case, two_buses
 
 
@@ -189,3 +191,11 @@ def test_a_dispatch_on_which_both_solvers_fail_is_still_found(read):
         4 * grid.load.sum() + grid.shunt.sum()
     )
     assert nearby.cost - found.cost == pytest.approx(1e-4 * found.lmp @ grid.load, rel=1e-3)
+
+
+@pytest.mark.parametrize("lines", [0, 20, 40, 80])
+def test_the_islands_are_those_that_scipy_finds(lines):
+    for start, end in np.random.default_rng(lines).integers(50, size=(20, 2, lines)):
+        graph = csc_array((np.ones(lines), (start, end)), shape=(50, 50))
+        expected = connected_components(graph, directed=False)[1]
+        np.testing.assert_array_equal(_components(start, end, 50), expected)

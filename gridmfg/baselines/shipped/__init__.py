@@ -5,6 +5,7 @@ compiles and runs no solver for a task at its own parameters. `make crowds` writ
 test solves each task again.
 """
 
+from functools import lru_cache
 from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any
@@ -21,6 +22,7 @@ from gridmfg.policies import as_mixture, idle
 FOLDER = Path(__file__).parent
 
 
+@lru_cache(maxsize=16)
 def shipped_crowd(game: AnyGame) -> ListedCrowd | None:
     """None unless the game is a built-in task, at its own parameters, that has a file."""
     task = registry.nearest_task(game) if is_built_in(game) else None
