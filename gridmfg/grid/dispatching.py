@@ -229,11 +229,11 @@ class Dispatcher:
         shed, spilled = (each.sum(axis=1, keepdims=True) for each in (found.shed, found.spilled))
         return found.lmp.copy(), shed, spilled
 
-    def jax_prices(self, price_cap: float) -> Any:
+    def jax_prices(self, price_cap: float, usual_loads: Array) -> Any:
         """`prices` as a function of the loads that JAX can compile."""
         from gridmfg.grid.jax_dispatch import JaxDispatch
 
-        return JaxDispatch(self.problem, price_cap)
+        return JaxDispatch(self.problem, price_cap, usual_loads)
 
     def _solve(self, load: Array, result: Array, price_cap: float) -> Array:
         """Write the result of one row, and return what is shed."""

@@ -1,13 +1,15 @@
 """The prices of `Grid.dispatch` in JAX, with no call to the host, and with their derivatives.
 
-Without line limits the price is an interpolation on the merit order. With them, Newton's method
-goes on from there, on the dual of the quadratic program, and takes no step if no line is full.
+Without line limits the price is an interpolation on the merit order. With them it takes Newton's
+method, on the dual of the quadratic program. That needs about a step for each limit that starts or
+stops binding, so it starts from the merit order or from NumPy's solution for a usual load.
 A linear cost is given a slight curvature around the last solution, which is repeated until the
 solution stays: the proximal point method (Rockafellar, "Monotone Operators and the Proximal Point
 Algorithm").
 """
 
 import copy
+from functools import cached_property
 from typing import NamedTuple
 
 import jax
@@ -16,9 +18,9 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import cho_factor, cho_solve
 
-from gridmfg.grid.problem import Problem
+from gridmfg.grid.problem import Problem, solve_dispatch
 
-ROUNDINGS = 30
+ROUNDINGS = 10
 """A dispatch has converged when its errors are this many roundings of the total power or price."""
 LEAST_TOLERANCE = 1e-11
 """As a share of those. With many full lines, float64 does not always get closer."""
@@ -35,6 +37,7 @@ class _Iterate(NamedTuple):
     prices: Array
     wanted: Array
     anchor: Array
+    last_step: Array
     steps: Array
 
 
@@ -43,12 +46,13 @@ class JaxDispatch:
 
     The variables are the problem's; then what each bus sheds; what it spills; and for each line
     with a limit, how far its flow is from the middle of its range. It works in JAX's precision.
+    `usual_loads` (n, buses) change only how long it takes.
     """
 
-    def __init__(self, problem: Problem, price_cap: float) -> None:
+    def __init__(self, problem: Problem, price_cap: float, usual_loads: np.ndarray) -> None:
         # A copy, since JAX remembers an array in the precision in which it first saw it.
         self.problem = problem = copy.deepcopy(problem)
-        self.price_cap = price_cap
+        self.price_cap, self.usual_loads = price_cap, usual_loads.copy()
         rows, buses = problem.rows, problem.grid.buses
         self.lines = len(rows) - problem.areas
         slack = -np.eye(len(rows))[:, problem.areas :]
@@ -62,10 +66,10 @@ class JaxDispatch:
         self.tolerance = max(ROUNDINGS * self.rounding, LEAST_TOLERANCE)
         self.usual_price = 1 + np.abs(problem.linear).mean()
         usual_slope = self.usual_price / (problem.high - problem.low).mean()
-        quadratic = np.concatenate([problem.quadratic, 0 * capped, free])
+        self.quadratic = np.concatenate([problem.quadratic, 0 * capped, free])
         # Less curvature would need fewer repetitions, but would spoil Newton's equations.
-        self.curvature = np.maximum(quadratic, usual_slope * self.rounding**0.5)
-        self.pull = 1 - quadratic / self.curvature
+        self.curvature = np.maximum(self.quadratic, usual_slope * self.rounding**0.5)
+        self.pull = 1 - self.quadratic / self.curvature
         self.supply, self.offers = _merit_order(problem, price_cap)
 
     def __call__(self, loads: Array) -> tuple[Array, Array, Array]:
@@ -107,6 +111,8 @@ class JaxDispatch:
     def _solve(self, load: Array, asked: Array, high: Array) -> tuple[_Iterate, Array]:
         power = jnp.abs(load).sum() + np.abs(self.problem.high).mean()
         tolerance = self.tolerance * power
+        # If every bus must spill all that it may, rounding alone would leave no solution.
+        high = high.at[self.unserved].add(tolerance / len(load))
 
         def errors(now: _Iterate) -> tuple[Array, Array]:
             """Each row's shortfall, and how far the anchors would move the variables."""
@@ -131,32 +137,67 @@ class JaxDispatch:
 
             shortfall, _ = errors(now)
             step = self._newton_step(now.wanted, high, shortfall)
+            step = self._conjugate(step, ~moves_anchors * now.last_step, now.wanted, high)
             response = step @ self.matrix / self.curvature
             length = self._best_length(now.wanted, response, high, step @ shortfall)
             prices, wanted = now.prices + length * step, now.wanted + length * response
-            return _Iterate(prices, wanted, anchor, now.steps + 1)
+            return _Iterate(prices, wanted, anchor, length * step, now.steps + 1)
 
         found = jax.lax.while_loop(goes_on, improved, self._start(load, asked, high))
         return found, is_solved(found)
 
     def _start(self, load: Array, asked: Array, high: Array) -> _Iterate:
-        """One price for all buses, and each line's slack at the flow that this brings about."""
+        """The guess with the highest dual value. If no line is full, that is the merit order's."""
+        guesses = zip(self._guess_by_merit_order(load, asked, high), self._usual, strict=True)
+        prices, anchors = (jnp.vstack(each) for each in guesses)
+        profits = prices @ self.matrix - self.linear
+        values = jnp.clip(profits / self.curvature, self.low, high)
+        best = (prices @ asked - ((profits - self.quadratic / 2 * values) * values).sum(1)).argmax()
+        wanted = profits[best] / self.curvature + self.pull * anchors[best]
+        return _Iterate(prices[best], wanted, anchors[best], 0 * asked, jnp.zeros((), int))
+
+    def _guess_by_merit_order(self, load: Array, asked: Array, high: Array) -> tuple[Array, Array]:
+        """One price for all buses; and the variables, with each line's slack at its flow then."""
         prices = self._by_merit_order(load)[0][0] * (np.arange(len(asked)) < self.problem.areas)
         by_price = (prices @ self.matrix - self.linear) / self.curvature
         flows = self.matrix @ jnp.clip(by_price, self.low, high) - asked
         slack = jnp.zeros_like(high).at[len(high) - self.lines :].set(flows[self.problem.areas :])
-        anchor = jnp.clip(by_price + slack, self.low, high)
-        return _Iterate(prices, by_price + self.pull * anchor, anchor, jnp.zeros((), int))
+        return prices, jnp.clip(by_price + slack, self.low, high)
+
+    @cached_property
+    def _usual(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows' prices and the variables at the optimum, for each usual load."""
+        problem = self.problem
+        solved = (solve_dispatch(problem, load, self.price_cap) for load in self.usual_loads)
+        output, prices, shed = map(np.array, zip(*solved, strict=True))
+        served = self.usual_loads - shed
+        slack = output @ problem.by_variable.T - served @ problem.rows.T - problem.centre
+        unserved = np.maximum(shed, 0), np.maximum(-shed, 0)
+        return prices, np.hstack([output, *unserved, slack[:, problem.areas :]])
 
     def _newton_step(self, wanted: Array, high: Array, shortfall: Array) -> Array:
         """The change in the rows' prices at which the free variables make up the shortfall."""
-        free = (wanted > self.low) & (wanted < high)
-        slopes = (self.matrix * (free / self.curvature)) @ self.matrix.T
+        slopes = (self.matrix * self._slopes(wanted, high)) @ self.matrix.T
         # Where no variable is free to answer, the step is long, and the line search cuts it.
         # The ridge grows with the rows, as do the roundings that would make Cholesky's method fail.
-        roundings = ROUNDINGS + len(slopes)
+        roundings = 3 * ROUNDINGS + len(slopes)
         ridge = roundings * self.rounding * (jnp.diag(slopes) + 1 / self.curvature.max())
         return cho_solve(cho_factor(slopes + jnp.diag(ridge), lower=True), shortfall)
+
+    def _conjugate(self, step: Array, last_step: Array, wanted: Array, high: Array) -> Array:
+        """The step, less the part that would undo the last one, as in conjugate gradients.
+
+        An exact Newton step has no such part. In float32 the ridge is large enough to give it one,
+        and the prices would then zigzag for thousands of steps.
+        """
+        new, old = jnp.stack([step, last_step]) @ self.matrix
+        old_response = old * self._slopes(wanted, high)
+        size = old @ old_response
+        return step - jnp.where(size > 0, new @ old_response / size, 0) * last_step
+
+    def _slopes(self, wanted: Array, high: Array) -> Array:
+        """How fast each variable follows its price, which is not at all at a limit."""
+        return jnp.where((wanted > self.low) & (wanted < high), 1 / self.curvature, 0)
 
     def _best_length(self, wanted: Array, response: Array, high: Array, gain: Array) -> Array:
         """The best length of a step that moves `wanted` by `response`, and the dual by `gain`.

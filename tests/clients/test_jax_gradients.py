@@ -86,7 +86,8 @@ def test_a_supply_that_the_batteries_cannot_take_up_is_an_imbalance():
 def test_a_bus_without_load_has_the_whole_derivative_of_its_price():
     grid = gridmfg.Grid.ieee14()
     load = grid.load * (np.arange(14) != 6)
-    slopes = jax.jacfwd(lambda x: grid._dispatcher.jax_prices(1000.0)(x[jnp.newaxis]))(load)
+    prices = grid._dispatcher.jax_prices(1000.0, grid.load[np.newaxis])
+    slopes = jax.jacfwd(lambda x: prices(x[jnp.newaxis]))(load)
     change = grid.dispatch(load + 1e-3 * (load == 0)).lmp - grid.dispatch(load).lmp
     np.testing.assert_allclose(slopes[0][0, :, 6], change / 1e-3, rtol=1e-5)
     assert not slopes[1].any()

@@ -118,6 +118,11 @@ class OnAGrid:
     def network(self) -> Grid:
         """The grid as it is dispatched."""
 
+    @property
+    @abstractmethod
+    def loads(self) -> Array:
+        """MW (days, 24), or (days, 24, buses), for each day that a market may be in."""
+
     def _dispatched(self, grid: Grid, mean_demand: Array) -> Grid:
         """With rising costs, and with any elastic demand among its generators.
 
@@ -147,4 +152,5 @@ class OnAGrid:
         return self.network._dispatcher.prices(arguments[0], self.price_cap)
 
     def _jax_search(self) -> Any:
-        return self.network._dispatcher.jax_prices(self.price_cap)
+        mean_day = self.loads.mean(axis=0).reshape(-1, self.network.buses)
+        return self.network._dispatcher.jax_prices(self.price_cap, mean_day)

@@ -5,7 +5,6 @@ via Mean-field Games". The prosumer games share these rules, and differ in each 
 """
 
 import math
-from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Annotated, Any, ClassVar, Literal
@@ -191,11 +190,6 @@ class NodalMarket(OnAGrid, PureGame[Batteries, Day, Dispatched]):
     @cached_property
     def losses(self) -> Losses:
         return Losses(self.efficiency, self.charge_loss, self.discharge_loss)
-
-    @property
-    @abstractmethod
-    def loads(self) -> Array:
-        """(days, 24, buses) MW, for each day that a market may be in."""
 
     @cached_property
     def terminal_values(self) -> Array:
