@@ -6,6 +6,7 @@ import sys
 import time
 from pathlib import Path
 
+import dask
 import pytest
 from distributed import LocalCluster
 
@@ -83,6 +84,9 @@ def cluster():
     http = {"dashboard": False, "dashboard_address": "127.0.0.1:0", "allowed_failures": 0}
     with LocalCluster(n_workers=1, scheduler_kwargs=http, silence_logs=99, **options) as made:
         yield made
+        # Closing would try for half a minute to reach a scheduler that a test has stopped.
+        with dask.config.set({"distributed.comm.timeouts.connect": "2s"}):
+            made.close()
 
 
 def on_dask(test):
