@@ -1,15 +1,15 @@
 """The prices of `Grid.dispatch` in JAX, with no call to the host, and with their derivatives.
 
-Without line limits the price is an interpolation on the merit order. With them it takes Newton's
-method, on the dual of the quadratic program. That needs about a step for each limit that starts or
-stops binding, so it starts from the merit order or from NumPy's solution for a usual load.
+On what is in effect one bus, the price is an interpolation on the merit order. Any other grid takes
+Newton's method, on the dual of the quadratic program. That needs about a step for each limit that
+starts or stops binding, so it starts from the merit order or from NumPy's solution of a usual load.
 A linear cost is given a slight curvature around the last solution, which is repeated until the
 solution stays: the proximal point method (Rockafellar, "Monotone Operators and the Proximal Point
 Algorithm").
 """
 
 import copy
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import jax
@@ -17,13 +17,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.linalg import cho_factor, cho_solve
+from jax.scipy.sparse.linalg import cg
 
+from gridmfg.errors import InputError, NotConverged
 from gridmfg.grid.problem import Problem, solve_dispatch
 
 ROUNDINGS = 10
 """A dispatch has converged when its errors are this many roundings of the total power or price."""
 LEAST_TOLERANCE = 1e-11
 """As a share of those. With many full lines, float64 does not always get closer."""
+RIDGE = 30
+"""Newton's equations get this many roundings of their diagonal, and one more for each row."""
 STEPS_A_ROW = 10
 """Newton's method gives up after this many steps for each row, and 100 more."""
 
@@ -46,7 +50,7 @@ class JaxDispatch:
 
     The variables are the problem's; then what each bus sheds; what it spills; and for each line
     with a limit, how far its flow is from the middle of its range. It works in JAX's precision.
-    `usual_loads` (n, buses) change only how long it takes.
+    The solutions for `usual_loads` (n, buses) serve as first guesses.
     """
 
     def __init__(self, problem: Problem, price_cap: float, usual_loads: np.ndarray) -> None:
@@ -96,7 +100,7 @@ class JaxDispatch:
 
         # The solution is a root of the shortfall, so a Newton step of 0 carries its derivatives.
         shortfall = asked - self.matrix @ self._within_limits(found.wanted, high)
-        change = self._newton_step(found.wanted, high, shortfall - jax.lax.stop_gradient(shortfall))
+        change = self._exact_step(found.wanted, high, shortfall - jax.lax.stop_gradient(shortfall))
         values = self._within_limits(found.wanted + change @ self.matrix / self.curvature, high)
 
         lmp = jnp.clip((found.prices + change) @ problem.rows, -self.price_cap, self.price_cap)
@@ -105,8 +109,8 @@ class JaxDispatch:
         return failure * lmp, failure * shed, failure * spilled
 
     def _within_limits(self, wanted: Array, high: Array) -> Array:
-        """As `clip`, which at a bus without load would give half a derivative to each limit."""
-        return jnp.where(wanted <= self.low, self.low, jnp.minimum(wanted, high))
+        """As `clip`, which would give half a derivative to a variable that is just at a limit."""
+        return jnp.where(wanted <= self.low, self.low, jnp.where(wanted < high, wanted, high))
 
     def _solve(self, load: Array, asked: Array, high: Array) -> tuple[_Iterate, Array]:
         power = jnp.abs(load).sum() + np.abs(self.problem.high).mean()
@@ -147,9 +151,9 @@ class JaxDispatch:
         return found, is_solved(found)
 
     def _start(self, load: Array, asked: Array, high: Array) -> _Iterate:
-        """The guess with the highest dual value. If no line is full, that is the merit order's."""
-        guesses = zip(self._guess_by_merit_order(load, asked, high), self._usual, strict=True)
-        prices, anchors = (jnp.vstack(each) for each in guesses)
+        """The guess with the highest value of the dual, which Newton's method maximises."""
+        guesses = self._guess_by_merit_order(load, asked, high), *self._usual_guesses
+        prices, anchors = (jnp.stack(each) for each in zip(*guesses, strict=True))
         profits = prices @ self.matrix - self.linear
         values = jnp.clip(profits / self.curvature, self.low, high)
         best = (prices @ asked - ((profits - self.quadratic / 2 * values) * values).sum(1)).argmax()
@@ -165,24 +169,38 @@ class JaxDispatch:
         return prices, jnp.clip(by_price + slack, self.low, high)
 
     @cached_property
-    def _usual(self) -> tuple[np.ndarray, np.ndarray]:
-        """The rows' prices and the variables at the optimum, for each usual load."""
-        problem = self.problem
-        solved = (solve_dispatch(problem, load, self.price_cap) for load in self.usual_loads)
-        output, prices, shed = map(np.array, zip(*solved, strict=True))
-        served = self.usual_loads - shed
-        slack = output @ problem.by_variable.T - served @ problem.rows.T - problem.centre
-        unserved = np.maximum(shed, 0), np.maximum(-shed, 0)
-        return prices, np.hstack([output, *unserved, slack[:, problem.areas :]])
+    def _usual_guesses(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The rows' prices and the variables at the optimum, for each usual load that has one."""
+        problem, guesses = self.problem, []
+        for load in self.usual_loads:
+            try:
+                output, prices, shed = solve_dispatch(problem, load, self.price_cap)
+            except (InputError, NotConverged):  # An episode may never meet this load.
+                continue
+            slack = problem.by_variable @ output - problem.rows @ (load - shed) - problem.centre
+            unserved = np.maximum(shed, 0), np.maximum(-shed, 0)
+            guesses.append((prices, np.concatenate([output, *unserved, slack[problem.areas :]])))
+        return guesses
 
     def _newton_step(self, wanted: Array, high: Array, shortfall: Array) -> Array:
         """The change in the rows' prices at which the free variables make up the shortfall."""
         slopes = (self.matrix * self._slopes(wanted, high)) @ self.matrix.T
         # Where no variable is free to answer, the step is long, and the line search cuts it.
         # The ridge grows with the rows, as do the roundings that would make Cholesky's method fail.
-        roundings = 3 * ROUNDINGS + len(slopes)
+        roundings = RIDGE + len(slopes)
         ridge = roundings * self.rounding * (jnp.diag(slopes) + 1 / self.curvature.max())
         return cho_solve(cho_factor(slopes + jnp.diag(ridge), lower=True), shortfall)
+
+    def _exact_step(self, wanted: Array, high: Array, shortfall: Array) -> Array:
+        """The ridge would flatten a steep price's derivative. Conjugate gradients take it out."""
+        slopes, least = self._slopes(wanted, high), RIDGE * self.rounding / self.curvature.max()
+
+        def made_up(step: Array) -> Array:
+            return jnp.dot(self.matrix, slopes * (step @ self.matrix)) + least * step
+
+        with_ridge = partial(self._newton_step, wanted, high)
+        step, _ = cg(made_up, shortfall, M=with_ridge, tol=self.tolerance, maxiter=8)  # type: ignore[no-untyped-call]
+        return jnp.asarray(step)
 
     def _conjugate(self, step: Array, last_step: Array, wanted: Array, high: Array) -> Array:
         """The step, less the part that would undo the last one, as in conjugate gradients.
