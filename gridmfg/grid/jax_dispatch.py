@@ -193,10 +193,11 @@ class JaxDispatch:
 
     def _exact_step(self, wanted: Array, high: Array, shortfall: Array) -> Array:
         """The ridge would flatten a steep price's derivative. Conjugate gradients take it out."""
-        slopes, least = self._slopes(wanted, high), RIDGE * self.rounding / self.curvature.max()
+        slopes = self._slopes(wanted, high)
+        least_slope = RIDGE * self.rounding / float(self.curvature.max())
 
         def made_up(step: Array) -> Array:
-            return jnp.dot(self.matrix, slopes * (step @ self.matrix)) + least * step
+            return jnp.dot(self.matrix, slopes * (step @ self.matrix)) + least_slope * step
 
         with_ridge = partial(self._newton_step, wanted, high)
         step, _ = cg(made_up, shortfall, M=with_ridge, tol=self.tolerance, maxiter=8)  # type: ignore[no-untyped-call]
