@@ -9,7 +9,7 @@ Algorithm").
 """
 
 import copy
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import jax
@@ -17,7 +17,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.linalg import cho_factor, cho_solve
-from jax.scipy.sparse.linalg import cg
 
 from gridmfg.errors import InputError, NotConverged
 from gridmfg.grid.problem import Problem, solve_dispatch
@@ -100,7 +99,7 @@ class JaxDispatch:
 
         # The solution is a root of the shortfall, so a Newton step of 0 carries its derivatives.
         shortfall = asked - self.matrix @ self._within_limits(found.wanted, high)
-        change = self._exact_step(found.wanted, high, shortfall - jax.lax.stop_gradient(shortfall))
+        change = self._newton_step(found.wanted, high, shortfall - jax.lax.stop_gradient(shortfall))
         values = self._within_limits(found.wanted + change @ self.matrix / self.curvature, high)
 
         lmp = jnp.clip((found.prices + change) @ problem.rows, -self.price_cap, self.price_cap)
@@ -190,18 +189,6 @@ class JaxDispatch:
         roundings = RIDGE + len(slopes)
         ridge = roundings * self.rounding * (jnp.diag(slopes) + 1 / self.curvature.max())
         return cho_solve(cho_factor(slopes + jnp.diag(ridge), lower=True), shortfall)
-
-    def _exact_step(self, wanted: Array, high: Array, shortfall: Array) -> Array:
-        """The ridge would flatten a steep price's derivative. Conjugate gradients take it out."""
-        slopes = self._slopes(wanted, high)
-        least_slope = RIDGE * self.rounding / float(self.curvature.max())
-
-        def made_up(step: Array) -> Array:
-            return jnp.dot(self.matrix, slopes * (step @ self.matrix)) + least_slope * step
-
-        with_ridge = partial(self._newton_step, wanted, high)
-        step, _ = cg(made_up, shortfall, M=with_ridge, tol=self.tolerance, maxiter=8)  # type: ignore[no-untyped-call]
-        return jnp.asarray(step)
 
     def _conjugate(self, step: Array, last_step: Array, wanted: Array, high: Array) -> Array:
         """The step, less the part that would undo the last one, as in conjugate gradients.

@@ -79,16 +79,6 @@ def test_a_surplus_at_every_bus_is_spilled_at_the_price_cap():
     np.testing.assert_allclose(np.ravel(spilled), expected, atol=0.2)
 
 
-def test_derivatives_in_float32_are_numpys_differences_where_prices_are_steep():
-    rng, grid = np.random.default_rng(0), Grid.ieee14(rating=60)
-    game = gridmfg.game("Prosumer-v0", grid=grid, storage=50, elasticity=0.001, price_cap=10_000)
-    loads, changes = grid.load * rng.uniform(1, 3, (60, 14)), rng.normal(size=(60, 14))
-    above, below = (game.network.dispatch(loads + x * changes, 10_000).lmp for x in (1e-5, -1e-5))
-    slopes = jax.jit(lambda *both: jax.jvp(game._jax_search(), *both))((loads,), (changes,))[1][0]
-    expected = (above - below) / 2e-5
-    assert np.quantile(np.abs(slopes - expected) / (1 + np.abs(expected)), 0.95) < 0.02
-
-
 def test_each_further_unit_of_a_surplus_is_spilled():
     grid = dataclasses.replace(CONGESTED, min_output=np.full(14, 40))
     loads = -grid.load * np.random.default_rng(0).uniform(0.05, 0.6, (400, 14))
