@@ -206,7 +206,7 @@ class Equipment:
 def _components(start: Array, end: Array, nodes: int) -> Array:
     """(nodes,): the connected component of each, numbered in the order of their first nodes.
 
-    SciPy has this, but importing its graphs would take longer than making a whole environment.
+    SciPy has this, but importing its sparse matrices would delay every process's first step.
     """
     first = np.arange(nodes)
     while (first[start] != first[end]).any():
